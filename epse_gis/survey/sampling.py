@@ -1,0 +1,42 @@
+"""How the plots were drawn: design weights, design strata and clusters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epse_gis.arrays import Array, Floats
+from epse_gis.errors import InputError, counted
+
+# Weights that agree this closely are one weight, written out with rounding.
+_EQUAL_WEIGHTS = 1e-12
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """One entry per plot. `weights` is 1/pi on any scale."""
+
+    weights: Floats
+    design_strata: Array | None = None
+    clusters: Array | None = None
+
+    def __post_init__(self) -> None:
+        unusable = int(np.count_nonzero(~(np.isfinite(self.weights) & (self.weights > 0))))
+        if unusable:
+            raise InputError(
+                f"The design weight is zero, negative or blank on {counted(unusable, 'plot')}. "
+                "A weight is 1/pi, so it is positive: correct those plots or remove them."
+            )
+
+    def take(self, rows: Array) -> "Sampling":
+        return Sampling(
+            self.weights[rows],
+            None if self.design_strata is None else self.design_strata[rows],
+            None if self.clusters is None else self.clusters[rows],
+        )
+
+    @property
+    def is_simple(self) -> bool:
+        """Equal probabilities, no design strata, no clusters: the setting of eq. (14)."""
+        if self.design_strata is not None or self.clusters is not None:
+            return False
+        return bool(np.ptp(self.weights) <= _EQUAL_WEIGHTS * self.weights.max())
