@@ -1,0 +1,86 @@
+"""The one scan: classify every pixel, count by unit and stratum, and write the map."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from epse_gis.arrays import Floats, Ints
+from epse_gis.raster.chunks import Chunk
+from epse_gis.raster.cog import CogWriter
+from epse_gis.raster.kernel import MAX_MAP_CLASSES, NO_IMAGERY, ChunkResult, ScanJob
+from epse_gis.raster.reader import Reader
+from epse_gis.raster.runners import Runner
+from epse_gis.raster.sampling import Advance, Points
+from epse_gis.raster.zones import MAX_UNITS, NO_CODE, check_code_count
+
+
+@dataclass
+class Tally:
+    """What the scan found. Cells are (unit code, stratum code); NO_CODE is outside."""
+
+    plot_units: Ints
+    plot_strata: Ints  # read off the map itself, so plots and pixels cannot disagree
+    preview: Ints
+    pixels: Counter[tuple[int, int]] = field(default_factory=Counter)
+    square_metres: dict[tuple[int, int], float] = field(default_factory=lambda: defaultdict(float))
+    units: set[int] = field(default_factory=set)
+    strata: set[int] = field(default_factory=set)
+    sums: dict[int, Floats] = field(default_factory=dict)
+    lattice: list[Points] = field(default_factory=list)
+    unseen: Counter[tuple[str, float]] = field(default_factory=Counter)
+    undefined: int = 0
+    contested: int = 0
+    unitless: int = 0
+
+    def add(self, chunk: Chunk, result: ChunkResult) -> None:
+        for unit, stratum, pixels, square_metres in result.counts:
+            self.pixels[unit, stratum] += pixels
+            self.square_metres[unit, stratum] += square_metres
+            self.units.add(unit)
+            self.strata.add(stratum)
+        for unit, sums in result.classified.sums.items():
+            self.sums[unit] = self.sums.get(unit, 0) + sums
+        self.plot_units[chunk.plots] = result.plot_units
+        self.plot_strata[chunk.plots] = result.plot_strata
+        self.lattice.append(result.lattice)
+        self.unseen += result.classified.unseen
+        self.undefined += result.classified.undefined
+        self.contested += result.contested
+        self.unitless += result.unitless
+
+
+def scan(
+    job: ScanJob,
+    chunks: Sequence[Chunk],
+    plots: int,
+    run: Runner,
+    advance: Advance,
+    map_writer: CogWriter | None = None,
+    prediction_writer: CogWriter | None = None,
+) -> Tally:
+    scene = job.scene
+    tally = Tally(*(np.full(shape, NO_CODE) for shape in (plots, plots, scene.preview.shape)))
+    done = 0
+
+    def consume(chunk: Chunk, result: ChunkResult | None) -> None:
+        nonlocal done
+        if result is not None:
+            tally.add(chunk, result)
+            check_code_count(
+                len(tally.strata - {NO_IMAGERY}), scene.stack.sources[0].path, MAX_MAP_CLASSES
+            )
+            if isinstance(scene.zones.units, Reader):
+                check_code_count(len(tally.units), scene.zones.units.source.path, MAX_UNITS)
+            tally.preview[scene.preview.within(chunk.window)[1]] = result.preview
+            on_map = chunk.window.shifted(-scene.extent.row, -scene.extent.col)
+            if map_writer and result.strata is not None:
+                map_writer.write(on_map, result.strata)
+            if prediction_writer and result.classified.prediction is not None:
+                prediction_writer.write(on_map, result.classified.prediction)
+        done += 1
+        advance(done, len(chunks))
+
+    run(job, chunks, consume)
+    return tally

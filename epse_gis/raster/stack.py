@@ -1,0 +1,123 @@
+"""The bands that a run uses, from all their files, on one grid."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from epse_gis.arrays import Array, BandValues, Bools
+from epse_gis.errors import InputError, listing, suggestion, warn
+from epse_gis.raster.access import CACHE_BYTES, shown
+from epse_gis.raster.align import footprint
+from epse_gis.raster.bands import Source, both
+from epse_gis.raster.describe import MAX_BANDS
+from epse_gis.raster.grid import Window
+from epse_gis.raster.reader import Pixels, Reader
+
+SLICE_PIXELS = 2**16
+
+
+class PixelTest(Protocol):
+    @property
+    def bands(self) -> list[str]: ...
+
+    def __call__(self, bands: BandValues) -> Bools: ...
+
+
+class Stack:
+    """The first source sets the grid. Bands that nothing uses are never read."""
+
+    def __init__(
+        self, sources: Sequence[Source], wanted: Sequence[str], test: PixelTest | None = None
+    ) -> None:
+        self.sources, self.wanted, self._test = tuple(sources), tuple(wanted), test
+        self.grid = sources[0].grid
+        self.bands = {band.name: band for source in sources for band in source.bands}
+        check_band_names(sources)
+        check_bands_exist(sources, wanted, "--model")
+        check_bands_exist(sources, test.bands if test else (), "--valid")
+        used = {*wanted, *(test.bands if test else ())}
+        self.readers = [
+            Reader(replace(source, bands=bands), self.grid)
+            for source in sources
+            if (bands := tuple(band for band in source.bands if band.name in used))
+        ]
+        for reader in self.readers:
+            report_alignment(reader)
+
+    @property
+    def cache_bytes(self) -> int:
+        """Room for the blocks that neighbouring chunks share."""
+        shared = sum(r.source.block_bytes * (1 if r.has_giant_blocks else 4) for r in self.readers)
+        return CACHE_BYTES + shared
+
+    def read(self, window: Window) -> Pixels:
+        stored: dict[str, Array] = {}
+        valid = None
+        for reader in self.readers:
+            pixels = reader.read(window)
+            stored |= pixels.stored
+            valid = both(valid, pixels.valid)
+        if self._test is not None:
+            valid = both(valid, self._passes(self._test, stored, window))
+        return Pixels({name: stored[name] for name in self.wanted}, valid)
+
+    def decode(self, stored: Mapping[str, Array]) -> dict[str, Array]:
+        """Scale and offset, applied in one way to plots and to pixels."""
+        return {name: self.bands[name].decode(values) for name, values in stored.items()}
+
+    def close(self) -> None:
+        for reader in self.readers:
+            reader.close()
+
+    def _passes(self, test: PixelTest, stored: Mapping[str, Array], window: Window) -> Bools:
+        flat = {name: stored[name].ravel() for name in test.bands}
+        passes = np.empty(window.size, dtype=bool)
+        for start in range(0, window.size, SLICE_PIXELS):
+            part = slice(start, start + SLICE_PIXELS)
+            passes[part] = test(self.decode({name: values[part] for name, values in flat.items()}))
+        return passes.reshape(window.shape)
+
+
+def check_band_names(sources: Sequence[Source]) -> None:
+    names = Counter(band.name for source in sources for band in source.bands)
+    if names.total() > MAX_BANDS:
+        raise InputError(f"The rasters have more than the limit of {MAX_BANDS} bands. Give fewer.")
+    for name, count in names.items():
+        if count > 1:
+            files = [shown(s.path) for s in sources if any(b.name == name for b in s.bands)]
+            raise InputError(
+                f"Two bands are named '{name}' ({listing(files)}). Give each a name of its own "
+                "with --raster NAME=PATH."
+            )
+
+
+def check_bands_exist(sources: Sequence[Source], names: Sequence[str], option: str) -> None:
+    known = [band.name for source in sources for band in source.bands]
+    for name in names:
+        if name not in known:
+            raise InputError(
+                f"{option} uses '{name}', but no band has that name. {suggestion(name, known)} "
+                "Bands are named with --raster NAME=PATH."
+            )
+
+
+def report_alignment(reader: Reader) -> None:
+    source, grid = reader.source, reader.grid
+    if source.grid == grid:
+        return
+    covered = footprint(source.grid, grid)
+    if covered is not None and not covered.overlap(grid.window).size:
+        raise InputError(
+            f"{shown(source.path)} does not overlap the first raster. Check that it is the right "
+            f"file and that its CRS ({source.grid.crs.name}) is right."
+        )
+    if reader.shift is None:
+        warn(
+            f"{shown(source.path)} has another resolution, origin or CRS than the first raster, "
+            "and is aligned to it by nearest neighbour."
+        )
+    elif covered != grid.window:
+        warn(f"{shown(source.path)} has another extent than the first raster, and is aligned to it.")
