@@ -1,0 +1,1 @@
+"""Plot tables, polygons, locations and FIADB."""
