@@ -102,7 +102,9 @@ def defined(formula: Formula, bands: BandValues) -> Bools:
 def _categories(name: str, values: Array) -> Categories:
     levels, counts = np.unique(values.astype(float), return_counts=True)
     if (levels != np.round(levels)).any():
-        raise InputError(f"C({name}) needs whole class codes, but '{name}' has fractions. Drop C().")
+        raise InputError(
+            f"C({name}) needs whole class codes, but '{name}' has fractions. Drop C()."
+        )
     return Categories(levels, float(levels[counts.argmax()]))
 
 

@@ -92,6 +92,16 @@ def check_arithmetic(node: Node, parser: Parser) -> None:
         check_arithmetic(child, parser)
 
 
+def parse_expression(text: str, option: str) -> Node:
+    parser = Parser(text, option)
+    tree = parser.expression()
+    parser.finish()
+    check_arithmetic(tree, parser)
+    if not tree.names():
+        parser.fail("it names no band. Use at least one")
+    return tree
+
+
 def _is_comparison(node: Node) -> bool:
     return node.kind == "infix" and node.value in COMPARISONS
 
@@ -111,12 +121,9 @@ class Condition:
 
     @classmethod
     def parse(cls, text: str) -> "Condition":
-        parser = Parser(text, "--valid")
-        tree = parser.expression()
-        parser.finish()
-        check_arithmetic(tree, parser)
-        if not tree.names() or not _is_truth_value(tree):
-            parser.fail("it must compare a band with something, as in (qa & 31) == 0")
+        tree = parse_expression(text, "--valid")
+        if not _is_truth_value(tree):
+            Parser(text, "--valid").fail("it must compare, as in (qa & 31) == 0")
         return cls(tree)
 
     @property

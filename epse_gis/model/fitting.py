@@ -15,8 +15,9 @@ from epse_gis.model.learners import Learner, fit_learner
 
 FOLDS = 10
 
-# Above this multiple of the plain SE, the cross-fitted SE shows that the model is overfitted.
-OVERFIT_RATIO = 1.2
+# The cross-fitted SE over the plain one: enough by itself, or enough with a second witness.
+_CLEAR_EXCESS, _SLIGHT_EXCESS = 1.2, 1.05
+_RESIDUAL_EXCESS = 1.1
 
 Model = Glm | Learner
 
@@ -102,3 +103,13 @@ def cross_fit(recipe: Recipe, training: Training) -> Floats:
             except InputError as error:
                 raise InputError(f"Cross-fitting leaves too few plots in a fold. {error}") from None
     return predictions
+
+
+def looks_overfitted(
+    plain_se: float, cross_fitted_se: float, response: Floats, fitted: Floats, held_out: Floats
+) -> bool:
+    """A few plots that cross a break make the ratio of the SEs noisy. Residuals are steadier."""
+    with np.errstate(over="ignore"):
+        seen, unseen = (np.sqrt(np.nanmean((response - p) ** 2)) for p in (fitted, held_out))
+    excess = _SLIGHT_EXCESS if unseen > _RESIDUAL_EXCESS * seen else _CLEAR_EXCESS
+    return cross_fitted_se > excess * plain_se

@@ -44,10 +44,12 @@ def fit_learner(
     """`learner` is a built-in name or an estimator, which is cloned and never changed."""
     from sklearn.base import is_classifier
 
-    estimator = _unfitted(learner, seed)
+    estimator = unfitted(learner, seed)
     name = type(estimator).__name__
     if is_classifier(estimator) and not np.isin(response, (0, 1)).all():
-        raise InputError(f"{name} is a classifier, so the response must be 0 or 1. Use a regressor.")
+        raise InputError(
+            f"{name} is a classifier, so the response must be 0 or 1. Use a regressor."
+        )
     try:
         estimator.fit(matrix, response, **_weight_argument(estimator, weights))
     except ValueError as error:
@@ -55,7 +57,7 @@ def fit_learner(
     return Learner(columns, estimator, np.float32 if isinstance(learner, str) else np.float64)
 
 
-def _unfitted(learner: Any, seed: int) -> Any:
+def unfitted(learner: Any, seed: int) -> Any:
     from sklearn import ensemble
     from sklearn.base import clone
 

@@ -79,9 +79,7 @@ def _is_title(cells: Sequence[str], below: Sequence[str]) -> bool:
 def _swallows_rows(cells: Sequence[str], separator: str) -> bool:
     """A note may span lines. One that holds whole rows comes from a stray quotation mark."""
     per_row = max(len(cells) - 1, 1)
-    return any(
-        line.count(separator) >= per_row for cell in cells for line in cell.splitlines()[1:]
-    )
+    return any(line.count(separator) >= per_row for cell in cells for line in cell.splitlines()[1:])
 
 
 def _separator(lines: Sequence[str]) -> str:

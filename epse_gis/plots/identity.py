@@ -33,5 +33,7 @@ def plot_ids(table: Table, column: str | None) -> Labels:
             if rounded
             else "Keep one row per plot, or name another column with --id."
         )
-        raise InputError(f"{table.name}: duplicate ids in '{column}': {listing(repeated)}. {remedy}")
+        raise InputError(
+            f"{table.name}: duplicate ids in '{column}': {listing(repeated)}. {remedy}"
+        )
     return ids

@@ -36,7 +36,7 @@ class Coordinates:
 
 
 @dataclass(frozen=True)
-class Region:
+class Target:
     """What the plots should fall in."""
 
     name: str
@@ -81,56 +81,60 @@ def _from_geometry(table: Table, given: CRS | None) -> Coordinates:
     return Coordinates(table.name, x, y, given or own)
 
 
-def locate(plots: Coordinates, region: Region) -> tuple[Floats, Floats, str]:
-    """x and y in the region's CRS, and the operation that took them there."""
+def locate(plots: Coordinates, target: Target) -> tuple[Floats, Floats, str]:
+    """x and y in the target's CRS, and the operation that took them there."""
     located = np.isfinite(plots.x) & np.isfinite(plots.y)
     if not located.any():
         raise InputError(f"{plots.name}: no plot has coordinates. Check --x and --y.")
-    crs = plots.crs or _inferred_crs(plots, region, int(located.sum()))
-    project = Projection(crs, region.crs)
+    crs = plots.crs or _inferred_crs(plots, target, int(located.sum()))
+    project = Projection(crs, target.crs)
     x, y = project(plots.x, plots.y)
-    inside = region.holds(x, y)
-    _refuse_swap(plots, region, project, int(inside.sum()))
+    inside = target.holds(x, y)
+    _refuse_swap(plots, target, project, int(inside.sum()))
     if not inside.any():
         raise InputError(
-            f"{plots.name}: all {len(x)} plots fall outside {region.name} when read in "
+            f"{plots.name}: all {len(x)} plots fall outside {target.name} when read in "
             f"{crs.name}. Check --plots-crs, --x and --y, and the sign of the longitudes."
         )
     first = int(inside.argmax())
     return x, y, project.operation(plots.x[first], plots.y[first])
 
 
-def _refuse_swap(plots: Coordinates, region: Region, project: Projection, inside: int) -> None:
-    swapped = int(region.holds(*project(plots.y, plots.x)).sum())
+def _refuse_swap(plots: Coordinates, target: Target, project: Projection, inside: int) -> None:
+    swapped = int(target.holds(*project(plots.y, plots.x)).sum())
     if swapped > 2 * inside:
         columns = plots.columns
         remedy = f"try --x {columns[1]} --y {columns[0]}" if columns else "swap them in the file"
         raise InputError(
             f"{plots.name}: {len(plots.x) - inside} of {len(plots.x)} plots fall outside "
-            f"{region.name}. {swapped} would fall inside with x and y swapped: {remedy}."
+            f"{target.name}. {swapped} would fall inside with x and y swapped: {remedy}."
         )
 
 
-def _inferred_crs(plots: Coordinates, region: Region, located: int) -> CRS:
+def _inferred_crs(plots: Coordinates, target: Target, located: int) -> CRS:
     """The raster's own CRS or WGS 84, where just one of them puts the plots on the raster."""
     fits_degrees = np.nanmax(np.abs([plots.x, plots.y])) <= 360
-    candidates = [region.crs]
-    if fits_degrees and not region.crs.is_geographic and region.crs.geodetic_crs:
+    candidates = [target.crs]
+    if fits_degrees and not target.crs.is_geographic and target.crs.geodetic_crs:
         candidates.append(_WGS84)
-    projections = [Projection(crs, region.crs) for crs in candidates]
-    inside = [int(region.holds(*project(plots.x, plots.y)).sum()) for project in projections]
+    projections = [Projection(crs, target.crs) for crs in candidates]
+    inside = [int(target.holds(*project(plots.x, plots.y)).sum()) for project in projections]
     for project in projections:
-        _refuse_swap(plots, region, project, max(inside))
+        _refuse_swap(plots, target, project, max(inside))
     fitting = [crs for crs, count in zip(candidates, inside, strict=True) if 2 * count > located]
     if len(fitting) != 1:
         raise InputError(
-            f"{plots.name} does not say which CRS its coordinates are in, and {region.name} does "
+            f"{plots.name} does not say which CRS its coordinates are in, and {target.name} does "
             "not settle it. Give --plots-crs, such as EPSG:4326 for GPS longitude and latitude."
         )
-    if fits_degrees and fitting[0].is_geographic and _datum_shift(plots, region) > _SAME_PLACE_METRES:
+    if (
+        fits_degrees
+        and fitting[0].is_geographic
+        and _datum_shift(plots, target) > _SAME_PLACE_METRES
+    ):
         raise InputError(
             f"{plots.name} holds longitudes and latitudes of no stated datum, and the datum of "
-            f"{region.name} lies {_datum_shift(plots, region):.0f} m from WGS 84 there. Give "
+            f"{target.name} lies {_datum_shift(plots, target):.0f} m from WGS 84 there. Give "
             "--plots-crs, such as EPSG:4326 for GPS or EPSG:4269 for FIA."
         )
     warn(
@@ -140,8 +144,8 @@ def _inferred_crs(plots: Coordinates, region: Region, located: int) -> CRS:
     return fitting[0]
 
 
-def _datum_shift(plots: Coordinates, region: Region) -> float:
-    datum = region.crs.geodetic_crs
+def _datum_shift(plots: Coordinates, target: Target) -> float:
+    datum = target.crs.geodetic_crs
     assert datum is not None
     x, y = np.array([np.nanmedian(plots.x)]), np.array([np.nanmedian(plots.y)])
     lon, lat = Projection(_WGS84, datum)(x, y)

@@ -44,7 +44,9 @@ def read_table(source: Any, how: Reading, columns: Collection[str] | None = None
                 "and check that it is a whole file that you may read."
             ) from None
     if not len(table):
-        raise InputError(f"{table.name} has no rows below its header. Check that it is the right file.")
+        raise InputError(
+            f"{table.name} has no rows below its header. Check that it is the right file."
+        )
     return replace(table, decimal=how.decimal or table.decimal)
 
 
@@ -73,7 +75,9 @@ def _from_file(path: Path, how: Reading, columns: Collection[str] | None) -> Tab
 def _from_rows(rows: Iterable[Row], name: str, columns: Collection[str] | None = None) -> Table:
     header, body = split_header(rows, name)
     width = max((k + 1 for k, title in enumerate(header) if title), default=0)
-    kept = [k for k, title in enumerate(header) if title and (not columns or title.upper() in columns)]
+    kept = [
+        k for k, title in enumerate(header) if title and (not columns or title.upper() in columns)
+    ]
     batches, lines = [], []
     while batch := list(itertools.islice(body, _BATCH_ROWS)):
         for line, cells in batch:
@@ -142,11 +146,15 @@ def _inside_archive(path: Path, how: Reading) -> str:
     if not layers:
         return str(path)
     is_shapefile = all(member.lower().endswith(".shp") for member in layers.values())
-    name = _chosen_layer(path, list(layers), [], how if is_shapefile else Reading(how.option), "file")
+    name = _chosen_layer(
+        path, list(layers), [], how if is_shapefile else Reading(how.option), "file"
+    )
     return f"/vsizip/{path.resolve().as_posix()}/{layers[name]}"
 
 
-def _chosen_layer(path: Path, names: list[str], suitable: list[str], how: Reading, noun: str) -> str:
+def _chosen_layer(
+    path: Path, names: list[str], suitable: list[str], how: Reading, noun: str
+) -> str:
     if how.layer is not None:
         if how.layer not in names:
             raise InputError(f"{path} has no {noun} '{how.layer}'. {suggestion(how.layer, names)}")

@@ -50,7 +50,9 @@ class Table:
             exact = [column for column in self.columns if column == name]
             found = exact or [c for c in self.columns if _folded(c) == _folded(name)]
             if len(found) > 1:
-                raise InputError(f"{self.name} has {len(found)} columns named '{name}'. Rename one.")
+                raise InputError(
+                    f"{self.name} has {len(found)} columns named '{name}'. Rename one."
+                )
             if found:
                 return found[0]
         return None

@@ -18,17 +18,30 @@ from epse_gis.raster.grid import Grid
 from epse_gis.raster.landsat import landsat_scaling
 
 MAX_BANDS = 2000
+_RASTER_SUFFIXES = (".tif", ".tiff", ".img", ".vrt", ".jp2")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".shp", ".zip", ".geojson", ".gdb")
+
+
+def is_raster(path: str) -> bool:
+    """By its suffix, and by asking GDAL where that leaves doubt, as it does for a GeoPackage."""
+    if path.lower().endswith((*_RASTER_SUFFIXES, *_TABLE_SUFFIXES)):
+        return path.lower().endswith(_RASTER_SUFFIXES)
+    try:
+        open_dataset(path).close()
+    except InputError:
+        return False
+    return True
 
 
 def describe(path: str, names: Sequence[str] = ()) -> list[Source]:
     """One source, or one per subdataset. `names` renames all bands, in order."""
     with open_dataset(path) as dataset:
         parts = [] if dataset.count else dataset.subdatasets
-        sources = [] if parts else [_source(dataset, path, _stem(path))]
+        sources = [] if parts else [_source(dataset, path, stem_name(path))]
     for part in parts[: MAX_BANDS + 1]:
         with open_dataset(part) as dataset:
             if dataset.crs or not dataset.transform.is_identity:
-                sources.append(_source(dataset, part, _stem(part)))
+                sources.append(_source(dataset, part, stem_name(part)))
     if not sources:
         raise InputError(f"{shown(path)} has no georeferenced band. Export it as a GeoTIFF.")
     _check_length(sources)
@@ -158,7 +171,7 @@ def _scaling_beside(dataset: Any, path: str, index: int) -> tuple[float, float] 
     return scalings.pop() if scalings else None
 
 
-def _stem(path: str) -> str:
+def stem_name(path: str) -> str:
     if re.match(r"(?i)(netcdf|hdf\w+|gpkg|zarr):", path):
         return _identifier(re.split(r"[:/]", path)[-1])
     return _identifier(Path(shown(path)).stem)

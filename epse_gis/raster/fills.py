@@ -13,7 +13,7 @@ _LEAST_SHARE = 0.002
 def warn_of_fills(stored: BandValues) -> None:
     """`stored` is a sample of the valid pixels of each band."""
     for name, values in stored.items():
-        for fill in _suspects(values):
+        for fill in suspected_fills(values):
             warn(
                 f"Band '{name}' holds {fill:.10g} on {np.mean(values == fill):.1%} of the pixels "
                 "looked at, apart from its other values. If that is a fill, give "
@@ -21,7 +21,7 @@ def warn_of_fills(stored: BandValues) -> None:
             )
 
 
-def _suspects(values: Array) -> list[float]:
+def suspected_fills(values: Array) -> list[float]:
     levels, counts = np.unique(values.astype(float), return_counts=True)
     if len(levels) < 2:
         return []

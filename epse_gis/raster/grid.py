@@ -107,13 +107,17 @@ class Grid:
             return north / t.e, east / t.a
         with np.errstate(invalid="ignore"):
             determinant = t.a * t.e - t.b * t.d
-            return (t.a * north - t.d * east) / determinant, (t.e * east - t.b * north) / determinant
+            return (t.a * north - t.d * east) / determinant, (
+                t.e * east - t.b * north
+            ) / determinant
 
 
 def pixel_index(position: Floats) -> Ints:
     """Pixel k holds k <= position < k + 1. An undefined position is far outside every grid."""
     far = float(2**40)
-    return np.floor(np.clip(np.nan_to_num(position, nan=far), -far, far) + _ON_EDGE).astype(np.int64)
+    return np.floor(np.clip(np.nan_to_num(position, nan=far), -far, far) + _ON_EDGE).astype(
+        np.int64
+    )
 
 
 @dataclass(frozen=True)

@@ -130,8 +130,12 @@ class ScanJob:
             strata.ravel()[part] = classes
             found.undefined += len(classes) - int(np.count_nonzero(classes))
             for name, known in rule.known_categories.items():
-                new, counts = np.unique(bands[name][~np.isin(bands[name], known)], return_counts=True)
-                found.unseen.update({(name, float(v)): int(n) for v, n in zip(new, counts, strict=True)})
+                new, counts = np.unique(
+                    bands[name][~np.isin(bands[name], known)], return_counts=True
+                )
+                found.unseen.update(
+                    {(name, float(v)): int(n) for v, n in zip(new, counts, strict=True)}
+                )
             if found.prediction is not None:
                 found.prediction.ravel()[part] = np.where(classes, rule.predictions(score), np.nan)
             if self.keep_sums:
@@ -156,7 +160,8 @@ def _count(
     """The histogram of the map inside each unit."""
     bins = len(codes) + 1
     size = (len(zones.codes) + 1) * bins
-    pixels, area = np.zeros(size, dtype=np.int64), np.zeros(size)
+    pixels = np.zeros(size, dtype=np.int64)
+    area: Floats = np.zeros(size)
     if len(zones.codes) == 1 and areas is None and bins <= _FEW_BINS:
         # Comparing bytes is several times as fast as bincount, which widens them first.
         pixels[bins + 1 :] = [np.count_nonzero(index == h) for h in range(1, bins)]

@@ -66,7 +66,7 @@ def _connect(address: str) -> Any:
         from distributed import Client
     except ImportError:
         raise InputError(
-            "--scheduler needs dask.distributed. Install it: pip install \"dask[distributed]\""
+            '--scheduler needs dask.distributed. Install it: pip install "dask[distributed]"'
         ) from None
     try:
         return Client(address, timeout=10, set_as_default=False)

@@ -61,7 +61,8 @@ def scan(
     prediction_writer: CogWriter | None = None,
 ) -> Tally:
     scene = job.scene
-    tally = Tally(*(np.full(shape, NO_CODE) for shape in (plots, plots, scene.preview.shape)))
+    outside = np.full(plots, NO_CODE)
+    tally = Tally(outside, outside.copy(), np.full(scene.preview.shape, NO_CODE))
     done = 0
 
     def consume(chunk: Chunk, result: ChunkResult | None) -> None:

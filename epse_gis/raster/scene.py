@@ -40,12 +40,15 @@ class Scene:
             population = footprint(outer.source.grid, grid) or grid.window
             pixels = population.size
         # A forest on a continental mosaic should not get a continent of nodata around it.
-        extent = population if grid.window.size > CROP_ABOVE_PIXELS else population.union(grid.window)
+        extent = (
+            population if grid.window.size > CROP_ABOVE_PIXELS else population.union(grid.window)
+        )
         if extent.size > MAX_PIXELS or max(extent.shape) > MAX_SIDE:
             raise InputError(
                 f"The map on the grid of {shown(stack.sources[0].path)} would have "
                 f"{extent.height:,} x {extent.width:,} pixels, past the limit of {MAX_PIXELS:,} "
-                f"in all and {MAX_SIDE:,} a side. Check the CRS of the boundary, or split the region."
+                f"in all and {MAX_SIDE:,} a side. Check the CRS of the boundary, or split the "
+                "region."
             )
         return cls(
             stack,

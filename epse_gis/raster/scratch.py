@@ -26,7 +26,7 @@ class Scratch:
         self._lock = threading.Lock()
 
     def keep(self, window: Window, pixels: Pixels) -> None:
-        arrays: dict[str | None, np.ndarray] = {name: a for name, a in pixels.stored.items()}
+        arrays: dict[str | None, np.ndarray] = dict(pixels.stored.items())
         if pixels.valid is not None:
             arrays[None] = pixels.valid
         size = sum(array.nbytes for array in arrays.values())
@@ -68,7 +68,9 @@ def open_scratch(parent: str | None, budget_bytes: int) -> Iterator[Scratch | No
     """Never more than half of the free space. Also removes what killed runs left behind."""
     root = Path(parent or tempfile.gettempdir())
     if not root.is_dir():
-        raise InputError(f"--scratch-dir {root}: no such folder. Create it, or leave the option out.")
+        raise InputError(
+            f"--scratch-dir {root}: no such folder. Create it, or leave the option out."
+        )
     _remove_abandoned(root)
     try:
         folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=root)) if budget_bytes else None

@@ -120,4 +120,6 @@ def report_alignment(reader: Reader) -> None:
             "and is aligned to it by nearest neighbour."
         )
     elif covered != grid.window:
-        warn(f"{shown(source.path)} has another extent than the first raster, and is aligned to it.")
+        warn(
+            f"{shown(source.path)} has another extent than the first raster, and is aligned to it."
+        )

@@ -49,7 +49,7 @@ def calibrate(
     """
     weight = sampling.weights * (cell_area / np.bincount(cell, sampling.weights))[cell]
     unit = cell_unit[cell]
-    unit_area = np.bincount(cell_unit, cell_area)
+    unit_area = np.bincount(cell_unit, cell_area).astype(float)
     if sampling.is_simple:
         n_h = np.bincount(cell).astype(float)
         n = np.bincount(unit).astype(float)[cell_unit]
@@ -81,7 +81,7 @@ def _fia_factor(n_h: Floats, n: Floats, share: Floats) -> Floats:
 def _linearised_draws(sampling: Sampling, unit: Ints) -> Draws:
     """Clusters drawn with replacement within design strata, as in R's survey package."""
     group = _numbered_within(unit, sampling.design_strata)
-    of_plot = np.arange(len(unit))
+    of_plot: Ints = np.arange(len(unit))
     if sampling.clusters is not None:
         of_plot = _numbered_within(group, sampling.clusters)
     first_plot = np.unique(of_plot, return_index=True)[1]

@@ -10,7 +10,8 @@ def sum_by(index: Ints, values: Floats) -> Floats:
     """Sum the rows of `values` that share an index."""
     rows, columns = int(index.max()) + 1, values.shape[1]
     flat = (index[:, None] * columns + np.arange(columns)).ravel()
-    return np.bincount(flat, values.ravel(), rows * columns).reshape(rows, columns)
+    sums = np.bincount(flat, values.ravel(), rows * columns)
+    return sums.astype(float, copy=False).reshape(rows, columns)
 
 
 def centred(values: Floats, index: Ints, weight: Floats) -> Floats:

@@ -1,0 +1,37 @@
+"""The two jobs, as Python functions."""
+
+import os
+from typing import Any
+
+from epse_gis.errors import collect_warnings, warn
+from epse_gis.pipeline import run_job
+from epse_gis.reestimate import estimate_from_folder
+from epse_gis.result import Result
+from epse_gis.settings.loading import load_settings
+
+
+def run(project: str | os.PathLike[str] | None = None, **options: Any) -> Result:
+    """Classify, count and estimate, as `epse run` does.
+
+    `project` is a TOML file. The options are those of the command, with underscores for hyphens,
+    and override the file. Nothing is written without `out`. Bad input raises `InputError`; each
+    of `result.warnings` is also issued as an `EpseWarning`.
+    """
+    with collect_warnings() as early:
+        settings = load_settings(project, options)
+    result = run_job(settings)
+    for message in (*early, *result.warnings):
+        warn(message)
+    return result
+
+
+def estimate(folder: str | os.PathLike[str], **options: Any) -> Result:
+    """New variables, ratios or groups from a finished run, as `epse estimate` does.
+
+    Reads no pixel and changes no weight. The plots are read again from where the run found them,
+    or from `plots`, and matched by id.
+    """
+    result = estimate_from_folder(folder, options)
+    for message in result.warnings:
+        warn(message)
+    return result

@@ -1,0 +1,51 @@
+"""`epse run`, `epse check` and `epse estimate`."""
+
+import sys
+from argparse import Namespace
+
+from epse_gis.cli.parser import given_options
+from epse_gis.cli.progress import open_progress
+from epse_gis.errors import InputError, collect_warnings, counted, warn
+from epse_gis.pipeline import run_job
+from epse_gis.reestimate import estimate_from_folder
+from epse_gis.result import Result
+from epse_gis.settings.loading import load_settings
+from epse_gis.tools.check import check_inputs
+
+
+def run(arguments: Namespace) -> None:
+    settings = load_settings(arguments.project, given_options(arguments))
+    with open_progress(quiet=settings.quiet, lines=arguments.progress_lines) as progress:
+        result = run_job(settings, progress)
+    show(result, quiet=settings.quiet)
+
+
+def estimate(arguments: Namespace) -> None:
+    options = given_options(arguments)
+    show(estimate_from_folder(arguments.folder, options), quiet=options.get("quiet", False))
+
+
+def check(arguments: Namespace) -> None:
+    problems: list[str] = []
+    with collect_warnings() as warnings:
+        findings = check_inputs(
+            load_settings(arguments.project, given_options(arguments), problems)
+        )
+    problems += findings.problems
+    print("\n".join(findings.lines + ["No problem found."] * (not problems)), flush=True)
+    for message in warnings:
+        print(f"warning: {message}", file=sys.stderr)
+    if problems:
+        raise InputError("\n- ".join([f"{counted(len(problems), 'problem')} found:", *problems]))
+
+
+def show(result: Result, *, quiet: bool) -> None:
+    for message in result.warnings:
+        warn(message)
+    if not quiet:
+        where = (
+            f"Results are in {result.folder}"
+            if result.folder
+            else "No files written: give --out DIR."
+        )
+        print(f"{result!r}\n\n{where}")

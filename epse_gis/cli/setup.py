@@ -1,0 +1,75 @@
+"""`epse demo`, `epse init` and `epse plugin`: the commands that write files to start from."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from epse_gis.cli.jobs import show
+from epse_gis.cli.parser import given_options
+from epse_gis.cli.progress import open_progress
+from epse_gis.errors import InputError
+from epse_gis.estimation.frame import ALL
+from epse_gis.outputs.display import Shown, interval, rounded
+from epse_gis.pipeline import run_job
+from epse_gis.result import Result
+from epse_gis.settings.loading import load_settings
+from epse_gis.tools.demo import write_demo
+from epse_gis.tools.plugin import plugin_zip
+from epse_gis.tools.starter import draft_project
+
+
+def demo(arguments: Namespace) -> None:
+    folder, options = Path(arguments.folder), given_options(arguments)
+    given = load_settings(None, options)
+    truth = write_demo(folder, given.seed, small=arguments.small, overwrite=given.overwrite)
+    options |= {"out": folder / "results", "overwrite": True}
+    with open_progress(quiet=given.quiet) as progress:
+        result = run_job(load_settings(folder / "project.toml", options), progress)
+    show(result, quiet=given.quiet)
+    if not given.quiet:
+        print(f"\n{_beside_truth(result, truth).text()}")
+        print(f"\nOpen {folder / 'results' / 'report.html'} in a browser, or strata.tif in QGIS.")
+
+
+def init(arguments: Namespace) -> None:
+    target, options = Path(arguments.project), given_options(arguments)
+    overwrite = options.pop("overwrite", False)
+    if target.suffix.lower() != ".toml":
+        raise InputError(f"--project {target} is no TOML file. End its name in .toml.")
+    _write_new(target, draft_project(arguments.files, options, target).encode(), overwrite)
+    print(f"Wrote {target}. Read its lines marked CHECK, then:\n  epse run {target}")
+
+
+def plugin(arguments: Namespace) -> None:
+    target = Path(arguments.zip)
+    if target.is_dir():
+        target /= "epse_processing.zip"
+    _write_new(target, plugin_zip(), given_options(arguments).get("overwrite", False))
+    print(f"Wrote {target}. In QGIS: Plugins > Manage and Install Plugins > Install from ZIP.")
+
+
+def _write_new(target: Path, content: bytes, overwrite: bool) -> None:
+    if target.exists() and not overwrite:
+        raise InputError(
+            f"{target} exists. Give --overwrite to replace it, or choose another name."
+        )
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".{target.name}.part")
+    try:
+        partial.write_bytes(content)
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _beside_truth(result: Result, truth: dict[str, float]) -> Shown:
+    table = result.estimates
+    rows = [
+        [
+            row["variable"],
+            rounded(truth[row["variable"]], row["mean_se"]),
+            rounded(row["mean"], row["mean_se"]),
+            interval(row["mean_lower"], row["mean_upper"], row["mean_se"]),
+        ]
+        for row in table[(table["unit"] == ALL) & (table["estimator"] == "ps")].to_dict("records")
+    ]
+    return Shown(["variable", "truth", "estimate", "95% interval"], rows, 1)

@@ -1,0 +1,72 @@
+"""Accuracy of a map against reference classes (Olofsson et al. 2014; Stehman 2014).
+
+Every measure is a mean or a ratio of indicators, so the strata need not be the map's classes.
+"""
+
+from statistics import NormalDist
+
+import numpy as np
+import pandas as pd
+
+from epse_gis.arrays import Labels
+from epse_gis.errors import InputError, listing, warn
+from epse_gis.estimation.counts import positions
+from epse_gis.estimation.frame import ALL, NO_IMAGERY_LABEL
+from epse_gis.plots.table import natural_order
+from epse_gis.survey.calibration import Calibration
+from epse_gis.survey.variance import ratios
+
+MAX_ACCURACY_CLASSES = 200
+
+
+def assess_accuracy(
+    calibration: Calibration, mapped: Labels, reference: Labels, level: float
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The error matrix in long form, and overall, user's and producer's accuracy."""
+    classes = _classes(mapped, reference)
+    on_map = np.eye(len(classes))[positions(classes, mapped)]
+    in_truth = np.eye(len(classes))[positions(classes, reference)]
+    correct, ones = on_map * in_truth, np.ones_like(on_map)
+
+    rows = []
+    for k, name in enumerate(classes):
+        cells = on_map[:, k : k + 1] * in_truth
+        share, variance = ratios(calibration, cells, ones, per_unit=False)
+        columns = {"map_class": name, "reference_class": classes, "plots": cells.sum(0).astype(int)}
+        rows.append(pd.DataFrame({**columns, "share": share[0], "share_se": np.sqrt(variance[0])}))
+
+    # Where the map has no imagery it makes no claim, right or wrong.
+    claimed = (mapped != NO_IMAGERY_LABEL)[:, None]
+    real = [k for k, name in enumerate(classes) if name != NO_IMAGERY_LABEL]
+    top = np.c_[correct.sum(axis=1), correct[:, real], correct[:, real]]
+    bottom = np.c_[claimed, on_map[:, real], in_truth[:, real] * claimed]
+    value, variance = ratios(calibration, top, bottom, per_unit=False)
+    margin = NormalDist().inv_cdf(0.5 + level / 2) * np.sqrt(variance[0])
+    accuracy = pd.DataFrame(
+        {
+            "measure": ["overall", *["users"] * len(real), *["producers"] * len(real)],
+            "class": [ALL, *[classes[k] for k in real] * 2],
+            "estimate": value[0],
+            "se": np.sqrt(variance[0]),
+            "lower": value[0] - margin,
+            "upper": value[0] + margin,
+        }
+    )
+    return pd.concat(rows, ignore_index=True), accuracy
+
+
+def _classes(mapped: Labels, reference: Labels) -> list[str]:
+    on_map, in_truth = set(mapped), set(reference)
+    if not on_map & in_truth:
+        raise InputError(
+            f"--reference has the classes {listing(natural_order(in_truth))}, but the map has "
+            f"{listing(natural_order(on_map))}. Use the same codes for both, or name the plots' "
+            "mapped classes with --map-class."
+        )
+    if len(on_map | in_truth) > MAX_ACCURACY_CLASSES:
+        raise InputError(
+            f"The error matrix would pass the limit of {MAX_ACCURACY_CLASSES} classes. Group them."
+        )
+    if unmapped := natural_order(in_truth - on_map):
+        warn(f"No plot is mapped as the reference class {listing(unmapped)}. Check its spelling.")
+    return natural_order(on_map | in_truth)

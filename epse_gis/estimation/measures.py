@@ -1,0 +1,147 @@
+"""What to estimate: variables and ratios, and their plot values by group."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from epse_gis.arrays import Bools, Floats, Ints
+from epse_gis.errors import InputError, counted, listing, warn
+from epse_gis.estimation.frame import ALL
+from epse_gis.plots.inventory import Inventory, Variable
+from epse_gis.plots.table import natural_order
+from epse_gis.survey.calibration import Calibration
+from epse_gis.survey.variance import sum_by
+
+MAX_GROUPS = 20_000
+BLANK_GROUP = "(blank)"
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A variable, or the ratio of two."""
+
+    name: str
+    top: Variable
+    bottom: Variable | None = None
+
+    @property
+    def variables(self) -> list[Variable]:
+        return [self.top] if self.bottom is None else [self.top, self.bottom]
+
+    def plots_with_values(self, inventory: Inventory, used: Bools, missing: str) -> Bools:
+        blank = np.zeros(len(used), dtype=bool)
+        for variable in self.variables:
+            blank[variable.plot[np.isnan(variable.value)]] = True
+        return without_blanks(self.name, inventory, used, blank, missing)
+
+
+def without_blanks(
+    name: str, inventory: Inventory, used: Bools, blank: Bools, missing: str
+) -> Bools:
+    if not (blank := blank & used).any():
+        return used
+    name = name.partition("=")[0]
+    plots = f"{counted(int(blank.sum()), 'plot')} ({listing(inventory.ids[blank])})"
+    if missing == "error" or (used & ~blank).sum() < 2:
+        raise InputError(
+            f"{inventory.table.where(int(blank.argmax()))}: '{name}' is blank on {plots}. Fill "
+            "in the values, with 0 where there is nothing, or give --missing drop to leave "
+            "those plots out for this variable."
+        )
+    warn(f"'{name}' is blank on {plots}. It is estimated from the other plots, weighted anew.")
+    return used & ~blank
+
+
+def collect_measures(
+    inventory: Inventory, names: Sequence[str], ratios: Sequence[str], by: Sequence[str]
+) -> list[Measure]:
+    variables = [v for name in names for v in inventory.variables(name, by, "--estimate")]
+    measures = {variable.name: Measure(variable.name, variable) for variable in variables}
+    for text in ratios:
+        cuts = [k for k, character in enumerate(text) if character == "/"]
+        splits = [(text[:k].strip(), text[k + 1 :].strip()) for k in cuts]
+        if not splits or not all(splits[0]):
+            raise InputError(f"--ratio '{text}' must be two variables with / between: volume/area.")
+        top, bottom = next((s for s in splits if all(map(inventory.has, s))), splits[0])
+        parts = (inventory.variable(name, by, "--ratio") for name in (top, bottom))
+        measures[f"{top}/{bottom}"] = Measure(f"{top}/{bottom}", *parts)
+    for measure in measures.values():
+        if finer := [column for column in by if column not in measure.top.keys]:
+            warn(f"'{measure.name}' cannot be split by {listing(finer)}, so it has no groups.")
+        elif by:
+            Groups(measure, by)  # refuses too many now, not after the scan
+    return list(measures.values())
+
+
+class Groups:
+    """The groups of a measure. A denominator is split by those columns that apply to it.
+
+    So volume per forest acre by species divides by all forest, and by forest type by that type.
+    """
+
+    def __init__(self, measure: Measure, by: Sequence[str]) -> None:
+        self._by, self.is_split = by, bool(by)
+        self._levels = [
+            natural_order(x for v in measure.variables if c in v.keys for x in pd.unique(v.keys[c]))
+            for c in by
+        ]
+        self._codes = {id(v): self._record_codes(v) for v in measure.variables}
+        whole = [self._codes[id(v)] for v in measure.variables if self.splits(v)]
+        self.codes = np.unique(np.concatenate(whole)) if by else np.zeros(1, dtype=np.int64)
+        if len(self.codes) > MAX_GROUPS:
+            raise InputError(
+                f"--by {listing(by)} makes {len(self.codes):,} groups, past the limit of "
+                f"{MAX_GROUPS:,}. Group by a column of classes, not of measurements."
+            )
+
+    def splits(self, variable: Variable) -> bool:
+        return self.is_split and all(column in variable.keys for column in self._by)
+
+    def labels(self, codes: Ints) -> list[str]:
+        if not self._by:
+            return [ALL]
+        parts = [
+            [levels[k] or BLANK_GROUP for k in digits]
+            for levels, digits in zip(self._levels, self._digits(codes), strict=True)
+        ]
+        return [" | ".join(names) for names in zip(*parts, strict=True)]
+
+    def by_plot(self, variable: Variable, values: Floats, row: Ints, codes: Ints) -> Floats:
+        """Plots x groups. `row` is each plot's row, or -1. Outside a group a plot is a zero."""
+        wanted = np.zeros_like(codes)
+        for column, levels, digits in zip(self._by, self._levels, self._digits(codes), strict=True):
+            wanted = wanted * len(levels) + digits * (column in variable.keys)
+        distinct, back = np.unique(wanted, return_inverse=True)
+        own = self._codes[id(variable)]
+        column_of = np.minimum(np.searchsorted(distinct, own), len(distinct) - 1)
+        hit = (distinct[column_of] == own) & (row[variable.plot] >= 0)
+        shape = row.max() + 1, len(distinct)
+        flat = row[variable.plot[hit]] * shape[1] + column_of[hit]
+        return np.bincount(flat, values[hit], shape[0] * shape[1]).reshape(shape)[:, back] * 1.0
+
+    def _digits(self, codes: Ints) -> tuple[Ints, ...]:
+        return np.unravel_index(codes, [len(levels) for levels in self._levels]) if self._by else ()
+
+    def _record_codes(self, variable: Variable) -> Ints:
+        codes = np.zeros(len(variable.plot), dtype=np.int64)
+        for column, levels in zip(self._by, self._levels, strict=True):
+            codes *= len(levels)
+            if column in variable.keys:
+                labels = pd.Index(variable.keys[column], dtype=object)
+                codes += pd.Index(levels, dtype=object).get_indexer(labels)
+        return codes
+
+
+def adjusted(
+    variable: Variable, sampled: Floats | None, row: Ints, calibration: Calibration
+) -> Floats:
+    """FIA's nonsampled adjustment: per cell and plot size, n_h over the summed sampled share."""
+    if sampled is None:
+        return variable.value
+    weight = calibration.weight[:, None]
+    found = sum_by(calibration.cell, sampled[row >= 0] * weight)
+    factor = sum_by(calibration.cell, weight) / np.where(found > 0, found, np.inf)
+    per_plot = np.c_[factor, np.ones(len(factor))][calibration.cell]
+    return variable.value * per_plot[row[variable.plot], variable.basis]

@@ -1,0 +1,117 @@
+"""A survey as the tables strata.csv and weights.csv, and back again."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epse_gis.arrays import Ints
+from epse_gis.estimation.counts import positions
+from epse_gis.estimation.frame import ALL, Frame, Placement
+from epse_gis.estimation.weighting import PlotDesign, Survey, Weighting
+
+_DESIGN_COLUMNS = {
+    "design_weight": "weights",
+    "design_stratum": "design_strata",
+    "cluster": "clusters",
+}
+
+
+def strata_table(survey: Survey, weighting: Weighting) -> pd.DataFrame:
+    frame, placement = survey.frame, survey.placement
+    plots = np.zeros(frame.area.shape, dtype=np.int64)
+    np.add.at(plots, (placement.unit[placement.used], placement.stratum[placement.used]), 1)
+    unit, stratum = np.nonzero(frame.labels != "")
+    total = frame.area.sum(axis=1)
+    return pd.DataFrame(
+        {
+            "unit": np.array(frame.units, dtype=object)[unit],
+            "stratum": _stratum_names(frame, stratum),
+            "label": frame.labels[unit, stratum],
+            "pixels": frame.pixels[unit, stratum],
+            "area": frame.area[unit, stratum],
+            "share": frame.area[unit, stratum] / np.where(total > 0, total, np.inf)[unit],
+            "plots": plots[unit, stratum],
+            "merged_into": _stratum_names(frame, weighting.merged_into[unit, stratum]),
+        }
+    )
+
+
+def weights_table(survey: Survey, weighting: Weighting) -> pd.DataFrame:
+    frame, placement, design = survey.frame, survey.placement, survey.design
+    weight = np.zeros(len(design.ids))
+    weight[weighting.rows] = weighting.stratified.weight
+    nowhere = None if frame.has_units else ALL
+    table = pd.DataFrame(
+        {
+            "id": design.ids,
+            "unit": np.array([*frame.units, nowhere], dtype=object)[placement.unit],
+            "stratum": _stratum_names(frame, placement.stratum),
+            "map_stratum": _stratum_names(frame, placement.map_stratum),
+            "weight": weight,
+            "status": placement.status,
+        }
+    )
+    for column, attribute in _DESIGN_COLUMNS.items():
+        if (values := getattr(design, attribute)) is not None:
+            table[column] = values
+    return table
+
+
+def frame_record(frame: Frame) -> dict[str, Any]:
+    """What `survey_from_tables` needs besides the two tables."""
+    return {
+        "area_unit": frame.area_unit,
+        "strata": frame.strata,
+        "no_imagery": None if frame.gap is None else frame.strata[frame.gap],
+        "unit_centres": None if frame.centres is None else frame.centres.tolist(),
+    }
+
+
+def survey_from_tables(
+    strata: pd.DataFrame,
+    weights: pd.DataFrame,
+    record: dict[str, Any],
+    min_plots: int,
+    variance: str,
+) -> Survey:
+    """From tables of text, as they were written."""
+    units, names = list(dict.fromkeys(strata["unit"])), record["strata"]
+    shape = len(units), len(names)
+    frame = Frame(
+        units,
+        names,
+        np.full(shape, "", dtype=object),
+        np.zeros(shape, dtype=np.int64),
+        np.zeros(shape),
+        record["area_unit"],
+        None if record["no_imagery"] is None else names.index(record["no_imagery"]),
+        None if record["unit_centres"] is None else np.array(record["unit_centres"]),
+    )
+
+    def text(table: pd.DataFrame, column: str) -> Any:
+        return table[column].to_numpy(dtype=object)
+
+    cells = positions(units, text(strata, "unit")), positions(names, text(strata, "stratum"))
+    frame.labels[cells] = text(strata, "label")
+    frame.pixels[cells] = [int(pixels) for pixels in strata["pixels"]]
+    frame.area[cells] = [float(area) for area in strata["area"]]
+    placement = Placement(
+        positions(units, text(weights, "unit")),
+        positions(names, text(weights, "stratum")),
+        positions(names, text(weights, "map_stratum")),
+        text(weights, "status"),
+    )
+    columns = {to: text(weights, name) for name, to in _DESIGN_COLUMNS.items() if name in weights}
+    if "weights" in columns:
+        columns["weights"] = np.array([float(weight or "nan") for weight in columns["weights"]])
+    design = PlotDesign("weights.csv", text(weights, "id"), **columns)
+    return Survey(frame, placement, design, min_plots, variance)
+
+
+def _stratum_names(frame: Frame, position: Ints) -> Any:
+    """Whole numbers where all strata are, else text. Blank at -1."""
+    if all(name.lstrip("-").isdecimal() and name == str(int(name))[:18] for name in frame.strata):
+        codes = pd.array([*map(int, frame.strata), None], dtype="Int64")[position]
+        return codes if (position < 0).any() else codes.to_numpy(dtype=np.int64)
+    return np.array([*frame.strata, None], dtype=object)[position]

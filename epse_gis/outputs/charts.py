@@ -1,0 +1,66 @@
+"""The report's pictures: the map as PNG, and the geometry of its SVG charts."""
+
+import base64
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from rasterio.errors import NotGeoreferencedWarning
+from rasterio.io import MemoryFile
+
+from epse_gis.arrays import Floats, Ints
+from epse_gis.outputs.palette import Colour, as_hex
+
+_BINS = 60
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """Positions and heights run from 0 to 1."""
+
+    bars: list[tuple[float, float, float, str]]  # left, width, height, colour
+    breaks: list[float]
+    ticks: list[tuple[float, str]]
+
+
+def map_picture(preview: Ints, colours: list[Colour]) -> str:
+    """A data URI. `preview` holds positions in `colours`, and -1 outside the population."""
+    rgba = np.array([(*colour, 255) for colour in colours] + [(0, 0, 0, 0)], dtype=np.uint8)
+    height, width = preview.shape
+    with warnings.catch_warnings(), MemoryFile(ext=".png") as memory:
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        with memory.open(
+            driver="PNG", width=width, height=height, count=4, dtype="uint8", zlevel=3
+        ) as png:
+            png.write(rgba.T[:, preview])
+        return "data:image/png;base64," + base64.b64encode(memory.read()).decode()
+
+
+def histogram(
+    predictions: Floats, breaks: tuple[float, ...], colours: list[Colour]
+) -> Histogram | None:
+    if not len(predictions):
+        return None
+    shown = [*np.quantile(predictions, [0.001, 0.999]), *breaks]
+    low, span = min(shown), max(shown) - min(shown)
+    if not span > 1e-9 * abs(low):
+        return None
+    edges = np.linspace(0, 1, _BINS + 1)
+    counts = np.histogram(np.clip((predictions - low) / span, 0, 1), edges)[0]
+    cuts = (np.array(breaks) - low) / span
+    # A bar that a break passes through is drawn in two parts, each in its stratum's colour.
+    pieces = np.unique(np.r_[edges, cuts])
+    middles = (pieces[:-1] + pieces[1:]) / 2
+    heights = counts[np.minimum((middles * _BINS).astype(int), _BINS - 1)] / counts.max()
+    fills = [as_hex(colours[h]) for h in np.searchsorted(cuts, middles)]
+    bars = list(zip(pieces[:-1], np.diff(pieces), heights, fills, strict=True))
+    return Histogram(
+        bars, cuts.tolist(), [((t - low) / span, f"{t:,.10g}") for t in _ticks(low, span)]
+    )
+
+
+def _ticks(low: float, span: float) -> list[float]:
+    power = 10 ** math.floor(math.log10(span / 6))
+    step = next(factor * power for factor in (1, 2, 5, 10) if factor * power >= span / 6)
+    return [k * step for k in range(math.ceil(low / step), math.floor((low + span) / step) + 1)]

@@ -1,0 +1,163 @@
+"""Results for the eye: numbers are rounded here and nowhere else."""
+
+import html
+import math
+from dataclasses import dataclass
+
+import pandas as pd
+
+from epse_gis.estimation.frame import ALL, USED
+from epse_gis.result import Result
+
+_SCREEN_ROWS = 40
+_ACCURACY_NAMES = {"overall": "overall", "users": "user's", "producers": "producer's"}
+
+
+@dataclass(frozen=True)
+class Shown:
+    """A formatted table. The first `labels` columns are text, and the rest numbers."""
+
+    header: list[str]
+    rows: list[list[str]]
+    labels: int
+    omitted: int = 0
+
+    def text(self) -> str:
+        widths = [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]
+        lines = [
+            "  ".join(
+                cell.ljust(width) if k < self.labels else cell.rjust(width)
+                for k, (cell, width) in enumerate(zip(row, widths, strict=True))
+            ).rstrip()
+            for row in (self.header, ["-" * width for width in widths], *self.rows)
+        ]
+        return "\n".join(lines + [f"... and {self.omitted:,} more rows"] * bool(self.omitted))
+
+    def html(self) -> str:
+        def row(cells: list[str], tag: str) -> str:
+            sides = ["left"] * self.labels + ["right"] * (len(cells) - self.labels)
+            pairs = zip(cells, sides, strict=True)
+            inner = (f'<{tag} style="text-align:{s}">{html.escape(c)}</{tag}>' for c, s in pairs)
+            return f"<tr>{''.join(inner)}</tr>"
+
+        body = "\n".join(row(cells, "td") for cells in self.rows)
+        more = f"<p>... and {self.omitted:,} more rows.</p>" if self.omitted else ""
+        return (
+            f"<table><thead>{row(self.header, 'th')}</thead><tbody>\n{body}</tbody></table>{more}"
+        )
+
+
+def rounded(value: float, error: float = math.nan) -> str:
+    """To three digits of its standard error or, without one, to four of its own."""
+    if not math.isfinite(value):
+        return ""
+    scale, digits = (error, 3) if error > 1e-12 * abs(value) else (abs(value), 4)
+    places = digits - 1 - math.floor(math.log10(scale)) if scale else 0
+    return f"{value:,.{min(max(places, 0), 12)}f}"
+
+
+def fixed(value: float, places: int) -> str:
+    return f"{value:,.{places}f}" if math.isfinite(value) else ""
+
+
+def interval(lower: float, upper: float, error: float) -> str:
+    return f"{rounded(lower, error)} to {rounded(upper, error)}" if math.isfinite(lower) else ""
+
+
+def shown_estimates(result: Result, table: pd.DataFrame, most: int) -> Shown:
+    """Label columns that say the same on every row are left out."""
+    usual = {"unit": ALL, "group": ALL, "variable": None, "estimator": "ps"}
+    labels = [name for name, value in usual.items() if (table[name] != value).any()]
+    header = [
+        *labels,
+        "mean",
+        "SE",
+        f"{100 * result.level:g}% interval",
+        "total",
+        "SE %",
+        "RE",
+        "plots",
+    ]
+    rows = [
+        [
+            *(str(row[name]) for name in labels),
+            rounded(row["mean"], row["mean_se"]),
+            rounded(row["mean_se"], row["mean_se"]),
+            interval(row["mean_lower"], row["mean_upper"], row["mean_se"]),
+            rounded(row["total"], row["total_se"]),
+            fixed(row["sampling_error_pct"], 2),
+            fixed(row["relative_efficiency"], 2),
+            f"{row['plots']:,}",
+        ]
+        for row in table.head(most).to_dict("records")
+    ]
+    return Shown(header, rows, len(labels), len(table) - len(rows))
+
+
+def regional_strata(result: Result) -> pd.DataFrame:
+    """Strata summed over the units."""
+    grouped = result.strata.groupby(["stratum", "label"], sort=False, as_index=False)
+    table = pd.DataFrame(grouped[["pixels", "area", "plots"]].sum())
+    return table.assign(share=table["area"] / table["area"].sum())
+
+
+def shown_strata(result: Result, most: int) -> Shown:
+    table = regional_strata(result)
+    header = ["stratum", "label", "pixels", f"area ({result.area_unit})", "share", "plots"]
+    rows = [
+        [
+            *(str(row["stratum"]), row["label"], f"{row['pixels']:,}", fixed(row["area"], 1)),
+            *(f"{row['share']:.1%}", f"{row['plots']:,}"),
+        ]
+        for row in table.head(most).to_dict("records")
+    ]
+    return Shown(header, rows, 2, len(table) - len(rows))
+
+
+def shown_accuracy(result: Result, most: int) -> Shown:
+    assert result.accuracy is not None
+    rows = [
+        [
+            *(_ACCURACY_NAMES[row["measure"]], row["class"]),
+            *(
+                fixed(row["estimate"], 3),
+                fixed(row["se"], 3),
+                interval(row["lower"], row["upper"], 0.1),
+            ),
+        ]
+        for row in result.accuracy.head(most).to_dict("records")
+    ]
+    header = ["accuracy", "class", "estimate", "SE", f"{100 * result.level:g}% interval"]
+    return Shown(header, rows, 2, len(result.accuracy) - len(rows))
+
+
+def as_text(result: Result) -> str:
+    return "\n\n".join([*(table.text() for table in _screen(result)), _footnote(result)])
+
+
+def as_html(result: Result) -> str:
+    notes = "".join(f"<li>{html.escape(message)}</li>" for message in result.warnings)
+    tables = "\n".join(table.html() for table in _screen(result))
+    return f"{tables}<p>{html.escape(_footnote(result))}</p>" + (
+        f"<ul>{notes}</ul>" if notes else ""
+    )
+
+
+def _screen(result: Result) -> list[Shown]:
+    """The plain estimate stands beside ours only for the whole region."""
+    table = result.estimates
+    is_whole = (table["unit"] == ALL) & (table["group"] == ALL)
+    estimates = shown_estimates(
+        result, table[is_whole | (table["estimator"] == "ps")], _SCREEN_ROWS
+    )
+    accuracy = [] if result.accuracy is None else [shown_accuracy(result, _SCREEN_ROWS)]
+    return [shown_strata(result, _SCREEN_ROWS // 2), estimates, *accuracy]
+
+
+def _footnote(result: Result) -> str:
+    used = int((result.weights["status"] == USED).sum())
+    return (
+        f"{used:,} of {len(result.weights):,} plots on {result.strata['area'].sum():,.1f} "
+        f"{result.area_unit}. Means are per {result.area_unit}; total = area x mean.\n"
+        "ps: post-stratified. ht: without strata. RE: variance of ht over that of the row."
+    )

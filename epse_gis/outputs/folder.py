@@ -1,0 +1,182 @@
+"""A results folder that changes whole or not at all.
+
+Files are made in a work folder inside it and then renamed into place, run.json last. A journal
+lets the next run undo a swap that was killed halfway.
+"""
+
+import json
+import os
+import shutil
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from types import TracebackType
+
+from filelock import FileLock, Timeout
+
+from epse_gis.errors import InputError, OutputError, listing
+from epse_gis.outputs.record import RECORD
+
+_WORK, _LOCK = ".epse-work", ".epse-lock"
+# Other programs add some of these. Left beside a new file, they would show the old one's content.
+_SIDECARS = {
+    "strata.tif": ("strata.tif.aux.xml", "strata.tif.ovr", "strata.qml"),
+    "prediction.tif": ("prediction.tif.aux.xml", "prediction.tif.ovr"),
+    "units.gpkg": ("units.gpkg-wal", "units.gpkg-shm"),
+}
+# Nothing else is ever removed, whatever an edited run.json or journal may list.
+_OUR_NAMES = {
+    *(RECORD, "estimates.csv", "strata.csv", "weights.csv", "accuracy.csv", "error_matrix.csv"),
+    *("report.html", "efficiency.csv", "coverage.csv", "autocorrelated.csv", "census.csv"),
+    *_SIDECARS,
+    *(name for names in _SIDECARS.values() for name in names),
+}
+
+
+class OutputFolder:
+    """Write into `staging`. Leaving the block without an error publishes what is there."""
+
+    def __init__(
+        self, path: Path, planned: Iterable[str], inputs: Iterable[str], *, overwrite: bool
+    ) -> None:
+        self.path, self._overwrite = path, overwrite
+        self._planned, self._inputs = _with_sidecars([*planned, RECORD]), list(inputs)
+        self._work = path / _WORK
+        self.staging, self._backup = self._work / "new", self._work / "old"
+        self._journal, self._placing = self._work / "journal.json", self._work / "placing"
+        self._lock = FileLock(path / _LOCK, timeout=0)
+        self._created: list[Path] = []
+
+    def protect(self, inputs: Iterable[str]) -> None:
+        self._inputs += inputs
+
+    def __enter__(self) -> "OutputFolder":
+        try:
+            self._created = [p for p in (self.path, *self.path.parents) if not p.exists()]
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock.acquire()
+        except Timeout:
+            raise InputError(
+                f"Another run is writing to {self.path}. Wait for it, or choose another --out."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"--out {self.path} cannot be used as a folder ({error.strerror}). Choose another."
+            ) from None
+        try:
+            self._undo()
+            self._replaceable()
+            self.staging.mkdir(parents=True)
+        except BaseException as error:
+            self._leave(error)
+            raise
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
+    ) -> None:
+        try:
+            if error is None:
+                self._publish()
+        except BaseException as failure:
+            self._leave(failure)
+            raise
+        self._leave(error)
+
+    def _leave(self, error: BaseException | None) -> None:
+        with suppress(OSError):  # the journal then stays, and the next run tries again
+            self._undo()
+        # POSIX must unlink before it unlocks, or another run could lock a nameless file.
+        # Windows cannot, and there the lock removes its own file.
+        with suppress(OSError):
+            (self.path / _LOCK).unlink()
+        self._lock.release()
+        if error is not None:
+            for folder in self._created:
+                with suppress(OSError):
+                    folder.rmdir()
+        if isinstance(error, OSError) and not isinstance(error, OutputError):
+            raise OutputError(
+                f"The results could not be written to {self.path} ({error}). Earlier results are "
+                "untouched. Free some disk space, close the files in other programs, and run again."
+            ) from error
+
+    def _replaceable(self) -> set[str]:
+        """The files of the earlier run. Refuses if anything else is in the way."""
+        ours = {
+            name for name in _with_sidecars(self._listed()) if os.path.lexists(self.path / name)
+        }
+        in_the_way = {name for name in self._planned if os.path.lexists(self.path / name)}
+        for name in sorted(ours | in_the_way):
+            if any(_same_file(self.path / name, given) for given in self._inputs):
+                raise InputError(
+                    f"{self.path / name} is an input of this run. Choose another --out."
+                )
+        if foreign := sorted(in_the_way - ours | {n for n in ours if (self.path / n).is_dir()}):
+            raise InputError(
+                f"{self.path} holds {listing(foreign)}, which no earlier run is on record as "
+                "having "
+                "written. Move that away, or choose another --out."
+            )
+        if ours and not self._overwrite:
+            raise InputError(
+                f"{self.path} holds the results of an earlier run. Give --overwrite to replace "
+                "them, or choose another --out."
+            )
+        return ours
+
+    def _listed(self) -> list[str]:
+        try:
+            record = json.loads((self.path / RECORD).read_text(encoding="utf-8"))
+            is_ours = "epse-gis" in record["versions"]
+            return [name for name in record["files"] if is_ours and name in _OUR_NAMES]
+        except (OSError, ValueError, KeyError, TypeError, RecursionError):
+            return []
+
+    def _publish(self) -> None:
+        old, new = self._replaceable(), [file.name for file in self.staging.iterdir()]
+        self._backup.mkdir()
+        self._journal.write_text(json.dumps(new))
+        for file in (*self.staging.iterdir(), self._journal):
+            with file.open("rb+") as stream:
+                os.fsync(stream.fileno())
+        for name in reversed(_record_last(old)):
+            (self.path / name).replace(self._backup / name)
+        self._placing.touch()
+        for name in _record_last(new):
+            (self.staging / name).replace(self.path / name)
+        self._journal.unlink()
+
+    def _undo(self) -> None:
+        """Put back what an unfinished swap has moved, and clear the work folder."""
+        if self._journal.exists():
+            if self._placing.exists():
+                placed = _OUR_NAMES.intersection(json.loads(self._journal.read_text()))
+                for name in reversed(_record_last(placed)):
+                    if not (self.staging / name).exists():
+                        (self.path / name).unlink(missing_ok=True)
+                self._placing.unlink()
+            for name in _record_last(file.name for file in self._backup.iterdir()):
+                (self._backup / name).replace(self.path / name)
+            self._journal.unlink()
+        if self._work.exists():
+            shutil.rmtree(self._work)
+
+
+def _with_sidecars(names: Iterable[str]) -> set[str]:
+    return {each for name in names for each in (name, *_SIDECARS.get(name, ()))}
+
+
+def _record_last(names: Iterable[str]) -> list[str]:
+    """run.json marks a whole result: it is the first file to go and the last to arrive."""
+    return sorted(names, key=lambda name: (name == RECORD, name))
+
+
+def _same_file(path: Path, other: str) -> bool:
+    try:
+        return path.samefile(other)
+    except (OSError, ValueError):
+        return False

@@ -1,0 +1,37 @@
+"""The units with their estimates, ready to be mapped."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from epse_gis.arrays import Array
+from epse_gis.estimation.frame import ALL
+from epse_gis.result import Result
+
+_MOST_VARIABLES = 300  # SQLite allows 2,000 columns
+_FIGURES = ("mean", "mean_se", "total", "total_se", "sampling_error_pct")
+
+
+def write_units(path: Path, result: Result, units: list[str], shapes: Array, crs: str) -> None:
+    """One feature per unit, with the post-stratified figures of each variable as columns."""
+    import geopandas
+    from pyogrio.errors import DataLayerError, DataSourceError
+
+    sums = result.strata.groupby("unit")[["area", "plots"]].sum().reindex(units)
+    columns: dict[str, Any] = {"unit": units, **{name: sums[name].to_numpy() for name in sums}}
+    table = result.estimates
+    table = table[(table["estimator"] == "ps") & (table["group"] == ALL)]
+    for variable, rows in list(table.groupby("variable", sort=False))[:_MOST_VARIABLES]:
+        stem = re.sub(r"\W+", "_", str(variable).replace("/", "_per_")).strip("_")
+        while f"{stem}_mean".lower() in map(str.lower, columns):
+            stem += "_"
+        figures = rows.set_index("unit").reindex(units)
+        columns |= {f"{stem}_{figure}": figures[figure].to_numpy() for figure in _FIGURES}
+    layer = geopandas.GeoDataFrame(pd.DataFrame(columns), geometry=shapes, crs=crs)
+    try:
+        # Older QGIS releases warn about the newest version of the format.
+        layer.to_file(path, layer="units", engine="pyogrio", promote_to_multi=True, VERSION="1.2")
+    except (DataLayerError, DataSourceError) as error:
+        raise OSError(f"{path.name}: {error}") from error

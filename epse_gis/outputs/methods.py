@@ -1,0 +1,119 @@
+"""A methods paragraph that states what this run did, to paste into a publication."""
+
+from typing import Any
+
+import epse_gis
+from epse_gis.estimation.frame import USED
+from epse_gis.result import Result
+
+_RULES = {
+    "cumroot": "the cumulative root frequency rule (Cochran 1977)",
+    "quantile": "quantiles",
+    "equal": "equal intervals",
+}
+_REFERENCES = {
+    "Bechtold and Patterson 2005": (
+        "Bechtold, W. A. and Patterson, P. L., eds. (2005). The enhanced Forest Inventory and "
+        "Analysis program: national sampling design and estimation procedures. USDA Forest "
+        "Service, General Technical Report SRS-80."
+    ),
+    "Breidt and Opsomer 2008": (
+        "Breidt, F. J. and Opsomer, J. D. (2008). Endogenous post-stratification in surveys: "
+        "classifying with a sample-fitted model. Annals of Statistics 36, 403-427."
+    ),
+    "Cochran 1977": "Cochran, W. G. (1977). Sampling Techniques, third edition. Wiley.",
+    "Stehman 2014": (
+        "Stehman, S. V. (2014). Estimating area and map accuracy for stratified random sampling "
+        "when the strata are different from the map classes. International Journal of Remote "
+        "Sensing 35, 4923-4939."
+    ),
+}
+
+
+def methods_text(result: Result, record: dict[str, Any]) -> tuple[str, list[str]]:
+    """The paragraph, and the works that it cites."""
+    settings, strata = record["settings"], result.strata
+    plots, units = int((result.weights["status"] == USED).sum()), strata["unit"].nunique()
+    sentences = [
+        f"We estimated means and totals for {strata['area'].sum():,.0f} {result.area_unit} from "
+        f"{plots:,} plots, using epse_gis {epse_gis.__version__}.",
+        _strata_sentences(result, record),
+    ]
+    if settings["fia"]:
+        evaluation = f"evaluation {settings['evalid']} of " if settings["evalid"] else ""
+        land = "forest land" if settings["land"] == "forest" else "timberland"
+        sentences.append(
+            f"The plots were those of {evaluation}the FIA database; tree variables cover "
+            f"{settings['trees'].replace('-', ' ')} trees on {land}, and nonsampled conditions "
+            "were compensated for within each stratum."
+        )
+    if record["frame"]["no_imagery"] is not None:
+        sentences.append("Pixels without valid imagery formed one more stratum.")
+    if units > 1:
+        sentences.append(f"The {units:,} estimation units were treated as independent samples.")
+    if (strata["stratum"] != strata["merged_into"]).any():
+        sentences.append(
+            f"Strata with fewer than {settings['min_plots']} plots were merged with others."
+        )
+    if any(settings[name] is not None for name in ("total_area", "unit_areas", "unit_area_field")):
+        sentences.append("Totals were expanded by official areas.")
+    if settings["missing"] == "drop":
+        sentences.append("A plot with no value for a variable was left out for that variable.")
+    sentences.append(
+        f"Variances {_variance_clause(result, settings)}, and {100 * result.level:g}% confidence "
+        "intervals use the normal approximation."
+    )
+    if result.accuracy is not None:
+        sentences.append("Accuracies are ratio estimates from the same weights (Stehman 2014).")
+    text = " ".join(sentences)
+    return text, [entry for citation, entry in _REFERENCES.items() if citation in text]
+
+
+def _strata_sentences(result: Result, record: dict[str, Any]) -> str:
+    settings, model = record["settings"], record["model"]
+    if model is None:
+        source = "the classes of an existing map" if settings["map"] else "known stratum sizes"
+        if not (settings["map"] or settings["counts"]):
+            source = "FIA's own strata"
+        return f"The plots were post-stratified by {source}."
+    kind = f"{model['learner'].replace('-', ' ')} model"
+    if model["family"]:
+        kind = (
+            "ratio model"
+            if model["family"] == "ratio"
+            else f"{model['family']} generalised linear model"
+        )
+    if settings["penalty"]:
+        kind += f" with a ridge penalty of {settings['penalty']:g}"
+    elif any("A ridge penalty" in message for message in result.warnings):
+        kind += " with a small ridge penalty to keep it finite"
+    is_known = settings["coefficients"] is not None
+    origin = "with known coefficients" if is_known else f"fitted to {model['plots']:,} plots"
+    text = f"A {kind} ({settings['model']}), {origin}, was applied to every pixel. "
+    if result.breaks:
+        rule = "fixed in advance"
+        if settings["breaks"] is None:
+            rule = f"set from the pixel predictions by {_RULES[settings['break_rule']]}"
+        breaks = ", ".join(f"{value:.4g}" for value in result.breaks)
+        text += f"Breaks at {breaks}, {rule}, divided the predictions into {len(result.breaks) + 1} strata. "
+    text += "The plots were post-stratified to the resulting map"
+    text += "." if is_known else " (endogenous post-stratification; Breidt and Opsomer 2008)."
+    if model["cross_fitted"]:
+        text += (
+            " Each plot took its stratum from a model fitted without it (10-fold cross-fitting)."
+        )
+    return text
+
+
+def _variance_clause(result: Result, settings: dict[str, Any]) -> str:
+    if settings["variance"] == "fia":
+        return "use the FIA estimator (Bechtold and Patterson 2005)"
+    used = result.weights[result.weights["status"] == USED]
+    features = {
+        "unequal weights": "design_weight" in used and used["design_weight"].nunique() > 1,
+        "design strata": settings["design_stratum"],
+        "clusters": settings["cluster"],
+    }
+    if present := [name for name, applies in features.items() if applies]:
+        return f"were obtained by linearisation, allowing for {' and '.join(present)}"
+    return "are conditional on the stratum sample sizes (Breidt and Opsomer 2008, eq. 14)"

@@ -1,0 +1,74 @@
+"""Sidecars that make the map open styled, with one legend entry per stratum.
+
+A TIFF palette alone gives QGIS a legend of 256 rows, and rasterio can write neither of these.
+"""
+
+from pathlib import Path
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
+
+import pandas as pd
+
+from epse_gis.outputs.palette import Colour, as_hex, stratum_colours
+
+Entry = tuple[int, str, int, Colour]  # value, label, pixels, colour
+
+# Name, GDAL field type (0 integer, 1 real, 2 text) and GDAL field usage.
+_FIELDS = (
+    ("Value", 0, 5),
+    ("Count", 1, 1),
+    ("Label", 2, 2),
+    ("Red", 0, 6),
+    ("Green", 0, 7),
+    ("Blue", 0, 8),
+)
+
+
+def write_styles(map_path: Path, strata: pd.DataFrame, *, has_gap: bool) -> None:
+    classes = strata.groupby(["stratum", "label"], as_index=False)["pixels"].sum()
+    colours = stratum_colours(len(classes) - has_gap, has_gap=has_gap)
+    entries = list(
+        zip(classes["stratum"], classes["label"], classes["pixels"], colours, strict=True)
+    )
+    for path, root in (
+        (map_path.with_suffix(".qml"), _layer_style(entries)),
+        (map_path.with_name(f"{map_path.name}.aux.xml"), _gdal_metadata(entries)),
+    ):
+        indent(root)
+        path.write_text(tostring(root, encoding="unicode") + "\n", encoding="utf-8")
+
+
+def _layer_style(entries: list[Entry]) -> Element:
+    root = Element("qgis", version="3.22", styleCategories="Symbology")
+    pipe = SubElement(root, "pipe")
+    renderer = SubElement(
+        pipe, "rasterrenderer", type="paletted", band="1", opacity="1", alphaBand="-1"
+    )
+    palette = SubElement(renderer, "colorPalette")
+    for value, label, _, colour in entries:
+        SubElement(
+            palette,
+            "paletteEntry",
+            value=str(value),
+            label=label,
+            color=as_hex(colour),
+            alpha="255",
+        )
+    return root
+
+
+def _gdal_metadata(entries: list[Entry]) -> Element:
+    root = Element("PAMDataset")
+    band = SubElement(root, "PAMRasterBand", band="1")
+    names = SubElement(band, "CategoryNames")
+    for label in ("", *(entry[1] for entry in entries)):
+        SubElement(names, "Category").text = label
+    table = SubElement(band, "GDALRasterAttributeTable", tableType="thematic")
+    for index, properties in enumerate(_FIELDS):
+        definition = SubElement(table, "FieldDefn", index=str(index))
+        for tag, text in zip(("Name", "Type", "Usage"), properties, strict=True):
+            SubElement(definition, tag).text = str(text)
+    for index, (value, label, pixels, colour) in enumerate(entries):
+        row = SubElement(table, "Row", index=str(index))
+        for cell in (value, pixels, label, *colour):
+            SubElement(row, "F").text = str(cell)
+    return root

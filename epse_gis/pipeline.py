@@ -1,0 +1,45 @@
+"""The main job, from settings to files."""
+
+from dataclasses import replace
+
+from epse_gis.errors import InputError, collect_warnings
+from epse_gis.estimation.weighting import Survey
+from epse_gis.raster.access import gdal_settings
+from epse_gis.result import Result
+from epse_gis.settings.loading import conflicts
+from epse_gis.settings.schema import Settings
+from epse_gis.stages import stratifying
+from epse_gis.stages.estimating import check_overfitting, estimate_all, with_model
+from epse_gis.stages.inputs import load_inventory, plot_design, requested_measures
+from epse_gis.stages.passes import Progress, no_progress
+from epse_gis.stages.publishing import open_output, publish_run
+
+
+def run_job(settings: Settings, progress: Progress = no_progress) -> Result:
+    if problems := conflicts(settings):
+        raise InputError(problems[0])
+    with collect_warnings() as warnings, gdal_settings(), open_output(settings) as output:
+        inventory = load_inventory(settings)
+        design = plot_design(settings, inventory)
+        measures = requested_measures(settings, inventory)
+        about_plots = len(warnings)
+
+        if settings.raster:
+            staging = output.staging if output else None
+            found = stratifying.stratify_by_model(settings, inventory, design, staging, progress)
+        elif settings.map:
+            found = stratifying.stratify_by_map(settings, inventory, progress)
+        else:
+            found = stratifying.stratify_by_counts(settings, inventory)
+        found = stratifying.with_official_areas(settings, found)
+
+        variance = str(settings.variance)
+        survey = Survey(found.frame, found.placement, design, settings.min_plots, variance)
+        errors = check_overfitting(survey, inventory, found)
+        about_strata = tuple(warnings[about_plots:])
+        result = estimate_all(settings, survey, inventory, measures, found.assistance)
+        result = replace(with_model(result, found), warnings=tuple(warnings))
+
+        if output:
+            result = publish_run(output, settings, result, inventory, found, errors, about_strata)
+    return result

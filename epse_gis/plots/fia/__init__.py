@@ -1,0 +1,1 @@
+"""The database of the US Forest Inventory and Analysis program (FIADB)."""

@@ -1,0 +1,158 @@
+"""The main job as a Processing form."""
+
+import re
+import shlex
+from pathlib import Path
+from typing import Any
+
+from qgis import core
+
+from .command import run_epse
+
+_LEARNERS = ["glm", "random-forest", "gradient-boosting"]
+_AREA_UNITS = ["ha", "acre"]
+_HELP = """\
+Fits a model to the plots, classifies every pixel into strata, and post-stratifies the plots to \
+that map.
+
+<b>Model</b>: a plot column, then ~, then bands, as in <code>forest ~ red + I(elev**2)</code>. \
+A layer with one band goes by its name in the Layers panel. The bands of other layers go by their \
+descriptions, or as <code>file_1</code>, <code>file_2</code> and so on. The first layer sets the \
+grid.
+
+<b>Plots</b>: a point layer. Load a CSV with Add Delimited Text Layer.
+
+<b>Breaks</b>: leave them empty to have them chosen from the predictions.
+
+The folder also receives report.html. Read its warnings before you publish the numbers."""
+
+
+class ClassifyAndEstimate(core.QgsProcessingAlgorithm):
+    def name(self) -> str:
+        return "run"
+
+    def displayName(self) -> str:
+        return "Classify and estimate"
+
+    def shortHelpString(self) -> str:
+        return _HELP
+
+    def createInstance(self) -> "ClassifyAndEstimate":
+        return ClassifyAndEstimate()
+
+    def initAlgorithm(self, config: Any = None) -> None:
+        kinds, add = core.QgsProcessing, self.addParameter
+        source, text = core.QgsProcessingParameterFeatureSource, core.QgsProcessingParameterString
+
+        def column(name: str, title: str, layer: str, several: bool = False) -> Any:
+            return core.QgsProcessingParameterField(
+                name, title, parentLayerParameterName=layer, allowMultiple=several, optional=True
+            )
+
+        def advanced(parameter: Any) -> None:
+            parameter.setFlags(
+                parameter.flags() | core.QgsProcessingParameterDefinition.FlagAdvanced
+            )
+            add(parameter)
+
+        add(core.QgsProcessingParameterMultipleLayers("RASTERS", "Rasters", kinds.TypeRaster))
+        add(source("PLOTS", "Plots", [kinds.TypeVectorPoint]))
+        add(column("ID", "Plot id", "PLOTS"))
+        add(text("MODEL", "Model, such as forest ~ red + nir"))
+        add(column("ESTIMATE", "Variables to estimate", "PLOTS", several=True))
+        add(source("BOUNDARY", "Boundary", [kinds.TypeVectorPolygon], optional=True))
+        add(source("UNITS", "Estimation units", [kinds.TypeVectorPolygon], optional=True))
+        add(column("UNIT_FIELD", "Unit name", "UNITS"))
+        add(
+            core.QgsProcessingParameterEnum(
+                "AREA_UNIT", "Plot values are per", _AREA_UNITS, defaultValue=0
+            )
+        )
+        advanced(column("BY", "Group by", "PLOTS", several=True))
+        advanced(text("BREAKS", "Breaks, such as 0.25,0.5,0.75", optional=True))
+        advanced(
+            core.QgsProcessingParameterNumber(
+                "STRATA", "Number of strata", optional=True, minValue=1
+            )
+        )
+        advanced(core.QgsProcessingParameterEnum("LEARNER", "Learner", _LEARNERS, defaultValue=0))
+        advanced(text("VALID", "Keep pixels where, such as (qa & 31) == 0", optional=True))
+        advanced(text("EXTRA", "More options of 'epse run'", optional=True))
+        add(
+            core.QgsProcessingParameterBoolean(
+                "OVERWRITE", "Replace earlier results", defaultValue=False
+            )
+        )
+        add(core.QgsProcessingParameterFolderDestination("OUTPUT", "Results folder"))
+        self.addOutput(core.QgsProcessingOutputRasterLayer("MAP", "Strata"))
+        self.addOutput(core.QgsProcessingOutputVectorLayer("ESTIMATES", "Estimates"))
+        self.addOutput(core.QgsProcessingOutputHtml("REPORT", "Report"))
+
+    def processAlgorithm(
+        self, parameters: dict[str, Any], context: Any, feedback: Any
+    ) -> dict[str, str]:
+        folder = Path(self.parameterAsString(parameters, "OUTPUT", context))
+        arguments = ["run", f"--out={folder}", *self._arguments(parameters, context)]
+        if not run_epse(arguments, feedback):
+            return {}
+        files = {"MAP": "strata.tif", "ESTIMATES": "estimates.csv", "REPORT": "report.html"}
+        outputs = {
+            key: str(folder / name) for key, name in files.items() if (folder / name).exists()
+        }
+        for title, name, options in (
+            ("Strata", "strata.tif", ""),
+            ("Estimates", "estimates.csv", "|option:AUTODETECT_TYPE=YES"),
+            ("Unit estimates", "units.gpkg", ""),
+        ):
+            if (folder / name).exists():
+                details = core.QgsProcessingContext.LayerDetails(title, context.project(), title)
+                context.addLayerToLoadOnCompletion(f"{folder / name}{options}", details)
+        return {"OUTPUT": str(folder), **outputs}
+
+    def _arguments(self, parameters: dict[str, Any], context: Any) -> list[str]:
+        options = []
+        for layer in self.parameterAsLayerList(parameters, "RASTERS", context):
+            name = re.sub(r"\W+", "_", layer.name()).strip("_")
+            prefix = f"{'b' * name[:1].isdigit()}{name}=" if layer.bandCount() == 1 and name else ""
+            options.append(f"--raster={prefix}{layer.source()}")
+        for key in ("PLOTS", "BOUNDARY", "UNITS"):
+            if source := self.parameterAsSource(parameters, key, context):
+                options.append(f"--{key.lower()}={_saved(source, key, context)}")
+        for key in ("ID", "MODEL", "UNIT_FIELD", "BREAKS", "STRATA", "VALID"):
+            if value := self.parameterAsString(parameters, key, context):
+                options.append(f"--{key.lower().replace('_', '-')}={value}")
+        for key in ("ESTIMATE", "BY"):
+            options += [
+                f"--{key.lower()}={f}" for f in self.parameterAsFields(parameters, key, context)
+            ]
+        options.append(
+            f"--learner={_LEARNERS[self.parameterAsEnum(parameters, 'LEARNER', context)]}"
+        )
+        options.append(
+            f"--area-unit={_AREA_UNITS[self.parameterAsEnum(parameters, 'AREA_UNIT', context)]}"
+        )
+        options += ["--overwrite"] * self.parameterAsBoolean(parameters, "OVERWRITE", context)
+        extra = self.parameterAsString(parameters, "EXTRA", context)
+        return options + shlex.split(extra.replace("\\", "\\\\"))
+
+
+def _saved(source: Any, name: str, context: Any) -> str:
+    """A copy of the layer as QGIS shows it, with its filter, selection, joins and CRS."""
+    path = core.QgsProcessingUtils.generateTempFilename(f"{name.lower()}.gpkg")
+    options = core.QgsVectorFileWriter.SaveVectorOptions()
+    options.layerOptions = ["FID=epse_row"]  # so that a column named fid stays a column
+    writer = core.QgsVectorFileWriter.create(
+        path,
+        source.fields(),
+        source.wkbType(),
+        source.sourceCrs(),
+        context.transformContext(),
+        options,
+    )
+    unchecked = core.QgsProcessingFeatureSource.FlagSkipGeometryValidityChecks  # epse repairs them
+    if writer.hasError() or not writer.addFeatures(
+        source.getFeatures(core.QgsFeatureRequest(), unchecked)
+    ):
+        raise core.QgsProcessingException(f"{name} could not be copied: {writer.errorMessage()}")
+    del writer  # closes the file
+    return str(path)

@@ -1,0 +1,119 @@
+"""New estimates from a finished run: its strata and weights, with the plots read again."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from epse_gis.errors import InputError, collect_warnings, listing, suggestion, warn
+from epse_gis.estimation.counts import positions
+from epse_gis.estimation.tables import survey_from_tables
+from epse_gis.estimation.weighting import Survey
+from epse_gis.outputs.record import RECORD, fingerprint, read_record, recorded_location
+from epse_gis.outputs.tables import read_written
+from epse_gis.plots.inventory import Inventory
+from epse_gis.result import Result
+from epse_gis.settings.loading import parse_options
+from epse_gis.settings.schema import ESTIMATE_OPTIONS, OPTIONS, Settings, flag
+from epse_gis.stages.estimating import estimate_all
+from epse_gis.stages.inputs import load_inventory, requested_measures
+from epse_gis.stages.publishing import open_output, publish_estimate
+
+_NOT_INHERITED = ("out", "overwrite", "quiet", "report", "learner", "compare", "prediction")
+
+
+def estimate_from_folder(folder: str | os.PathLike[str], options: Mapping[str, Any]) -> Result:
+    run = Path(folder)
+    record = read_record(run)
+    try:
+        settings, survey = _settings(run, record, options), _survey(run, record)
+    except (KeyError, TypeError, IndexError, AttributeError, ValueError) as error:
+        raise (error if isinstance(error, InputError) else _damaged(run)) from None
+    with collect_warnings() as warnings, open_output(settings, earlier_run=run) as output:
+        for message in record["stratification_warnings"]:
+            warn(message)
+        inventory = _same_plots(load_inventory(settings), survey, settings, record)
+        result = estimate_all(settings, survey, inventory, requested_measures(settings, inventory))
+        result = replace(
+            result,
+            breaks=tuple(record["breaks"]),
+            coefficients=(record["model"] or {}).get("coefficients", {}),
+            warnings=tuple(warnings),
+        )
+        if output:
+            result = publish_estimate(output, settings, result, inventory, record)
+    return result
+
+
+def _settings(run: Path, record: dict[str, Any], options: Mapping[str, Any]) -> Settings:
+    for key in options:
+        if (name := key.replace("-", "_")) not in ESTIMATE_OPTIONS:
+            if name in OPTIONS:
+                raise InputError(f"{flag(name)} would change the weights. Start a new run for it.")
+            raise InputError(f"Unknown option '{key}'. {suggestion(name, ESTIMATE_OPTIONS)}")
+    given = parse_options(options, Path(), None)
+    stored = {name: v for name, v in record["settings"].items() if name not in _NOT_INHERITED}
+    if "estimate" in given or "ratio" in given:
+        stored |= {"estimate": None, "ratio": None, "by": None, "reference": None}
+    if "plots" in given:
+        stored |= {"plots_layer": None, "encoding": None, "decimal": None}
+    source = "fia" if stored["fia"] else "plots"
+    if ("fia" in given or "plots" in given) and source not in given:
+        raise InputError(f"The run in {run} took its plots from {flag(source)}. Give that instead.")
+    if source not in given:
+        stored[source] = recorded_location(run, record, source)
+    return Settings(**(parse_options(stored, Path(), str(run / RECORD)) | given))
+
+
+def _survey(run: Path, record: dict[str, Any]) -> Survey:
+    """Rebuilt from the tables, and checked against the weights that were published."""
+    stored, weights = record["settings"], read_written(run / "weights.csv")
+    strata = read_written(run / "strata.csv")
+    survey = survey_from_tables(
+        strata, weights, record["frame"], stored["min_plots"], stored["variance"]
+    )
+    weighting, _ = survey.weigh(survey.placement.used)
+    published = np.array([float(weight) for weight in weights["weight"]])[weighting.rows]
+    if not np.allclose(weighting.stratified.weight, published, rtol=1e-9, atol=0):
+        raise _damaged(run)
+    return survey
+
+
+def _same_plots(
+    inventory: Inventory, survey: Survey, settings: Settings, record: dict[str, Any]
+) -> Inventory:
+    """The inventory in the order of the run's plots."""
+    ids, name = survey.design.ids, inventory.table.name
+    if settings.fia is not None:
+        if not np.array_equal(inventory.ids, ids):
+            raise InputError(f"{settings.fia} no longer holds the run's plots. Start a new run.")
+        return inventory
+    if record["settings"]["id"] is None:
+        if len(inventory) != len(ids):
+            raise InputError(
+                f"{name} has {len(inventory)} plots and the run had {len(ids)}, with no ids to "
+                "match them by. Start a new run with --id."
+            )
+        before = [entry.get("sha256") for entry in record["inputs"] if entry["option"] == "plots"]
+        if (
+            not isinstance(settings.plots, str)
+            or [fingerprint(settings.plots).get("sha256")] != before
+        ):
+            warn(f"The run had no --id, so {name} is matched by row. Its rows must not have moved.")
+        return Inventory(inventory.table, ids, None)
+    row = positions(list(inventory.ids), ids)
+    if len(lacking := ids[(row < 0) & survey.placement.used]):
+        raise InputError(f"{name} lacks plot {listing(lacking)} of the run. Restore those rows.")
+    if len(added := inventory.ids[positions(list(ids), inventory.ids) < 0]):
+        warn(f"{name} has plots that the run had not, and they are ignored: {listing(added)}.")
+    return Inventory(inventory.table.take(row), ids, inventory.id_column)
+
+
+def _damaged(run: Path) -> InputError:
+    return InputError(
+        f"{run}: {RECORD}, strata.csv and weights.csv do not fit together, so one was edited or "
+        "saved again by another program. Restore it, or repeat the run."
+    )

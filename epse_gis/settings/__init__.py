@@ -1,0 +1,1 @@
+"""One schema for flags, project files and Python keywords. Standard library only."""

@@ -1,0 +1,147 @@
+"""Layer flags or keywords over a project file, and refuse options that contradict each other."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from epse_gis.errors import InputError, suggestion
+from epse_gis.settings.project_file import read_project
+from epse_gis.settings.schema import DEFAULTS, OPTIONS, Settings, flag
+from epse_gis.settings.values import anchored
+
+_MODEL_OPTIONS = (
+    *("raster", "model", "family", "learner", "penalty", "coefficients", "cross_fit"),
+    *("breaks", "strata", "break_rule", "compare", "prediction"),
+)
+# Each side of a pair excludes the other. A flag displaces its rivals from the project file.
+_RIVALS = (
+    (("breaks",), ("strata", "break_rule")),
+    (("map", "counts"), _MODEL_OPTIONS),
+    (("map",), ("counts",)),
+    (("unit_areas",), ("unit_area_field", "total_area")),
+    (("unit_area_field",), ("total_area",)),
+    (("learner",), ("penalty", "coefficients")),
+    (("coefficients",), ("penalty",)),
+)
+# An option that would do nothing is refused: it shows that the user expects another result.
+_NEEDS = {
+    **dict.fromkeys(_MODEL_OPTIONS[1:], ("raster",)),
+    **dict.fromkeys(("boundary", "units", "valid", "nodata"), ("raster", "map")),
+    **dict.fromkeys(("stratum", "pixel_size", "counts_layer"), ("counts",)),
+    **dict.fromkeys(("evalid", "land", "trees"), ("fia",)),
+    "raster": ("model",),
+    "reference": ("map", "counts"),
+    "map_class": ("reference",),
+    "unit_field": ("units", "counts"),
+    "unit_area_field": ("units",),
+    "unit_areas": ("units", "counts", "fia"),
+    "x": ("y",),
+    "y": ("x",),
+}
+_ONE_NEEDED = {
+    ("plots", "fia"): "There are no plots. Give --plots or --fia.",
+    ("raster", "map", "counts", "fia"): (
+        "There are no strata. Give --raster with --model, or --map, --counts or --fia."
+    ),
+    ("raster", "estimate", "ratio", "reference", "fia"): (
+        "There is nothing to estimate. Name plot columns with --estimate, or give --reference."
+    ),
+}
+
+
+def load_settings(
+    project: str | os.PathLike[str] | None,
+    options: Mapping[str, Any],
+    problems: list[str] | None = None,
+) -> Settings:
+    """With a list of `problems`, a bad option goes there and is left at its default."""
+
+    def parse(raw: Mapping[str, Any], folder: Path, file: str | None) -> dict[str, Any]:
+        parsed: dict[str, Any] = {}
+        for key, value in raw.items():
+            try:
+                parsed |= parse_options({key: value}, folder, file)
+            except InputError as error:
+                if problems is None:
+                    raise
+                problems.append(str(error))
+        return parsed
+
+    given = parse(options, Path(), None)
+    inherited: dict[str, Any] = {}
+    if project is not None:
+        path = Path(project)
+        inherited = parse(read_project(path), path.parent, str(path))
+    for one, other in (*_RIVALS, *((b, a) for a, b in _RIVALS)):
+        if any(name in given and _differs(name, given[name]) for name in one):
+            inherited = {name: value for name, value in inherited.items() if name not in other}
+    return with_defaults(Settings(**(inherited | given)))
+
+
+def parse_options(options: Mapping[str, Any], folder: Path, file: str | None) -> dict[str, Any]:
+    parsed = {}
+    for key, value in options.items():
+        name = key.replace("-", "_")
+        if name not in OPTIONS:
+            advice = suggestion(name, OPTIONS)
+            if isinstance(value, Mapping) and any(inner in OPTIONS for inner in value):
+                advice = f"Options stand at the top of the file, under no heading: remove [{key}]."
+            raise InputError(
+                f"{f'{file}: unknown key' if file else 'Unknown option'} '{key}'. {advice}"
+            )
+        if value is None:
+            continue
+        try:
+            parsed[name] = _anchor(name, OPTIONS[name].parse(value), folder)
+        except ValueError as error:
+            where = f"{file}: {key} =" if file else flag(name)
+            raise InputError(f"{where} {repr(value)[:80]} is not valid. {error}") from None
+    return parsed
+
+
+def with_defaults(settings: Settings) -> Settings:
+    from_fia = settings.fia is not None
+    return replace(
+        settings,
+        area_unit=settings.area_unit or ("acre" if from_fia else "ha"),
+        variance=settings.variance or ("fia" if from_fia else "paper"),
+    )
+
+
+def conflicts(settings: Settings) -> list[str]:
+    """Why these settings describe no one run."""
+
+    def is_set(name: str) -> bool:
+        return _differs(name, getattr(settings, name))
+
+    found = []
+    for one, other in _RIVALS:
+        first, second = ([name for name in side if is_set(name)] for side in (one, other))
+        if first and second:
+            found.append(f"{flag(first[0])} and {flag(second[0])} exclude each other. Give one.")
+    for name, needed in _NEEDS.items():
+        if is_set(name) and not any(map(is_set, needed)):
+            wanted = " or ".join(map(flag, needed))
+            found.append(f"{flag(name)} needs {wanted}. Add that, or leave {flag(name)} out.")
+    if is_set("fia") and is_set("plots") and not (is_set("raster") or is_set("map")):
+        found.append("With --fia, --plots gives coordinates, which only a raster needs. Drop it.")
+    if is_set("coefficients") and settings.cross_fit:
+        found.append("Known --coefficients are not fitted, so leave out --cross-fit.")
+    if is_set("penalty") and settings.family == "ratio":
+        found.append("--family ratio takes no --penalty. Leave it out.")
+    return found + [text for names, text in _ONE_NEEDED.items() if not any(map(is_set, names))]
+
+
+def _differs(name: str, value: Any) -> bool:
+    """From the default. A DataFrame cannot be compared with ==."""
+    return value is not None if DEFAULTS[name] is None else bool(value != DEFAULTS[name])
+
+
+def _anchor(name: str, value: Any, folder: Path) -> Any:
+    if name == "raster":
+        return tuple(replace(raster, path=anchored(raster.path, folder)) for raster in value)
+    if OPTIONS[name].kind == "path" and isinstance(value, str):
+        return anchored(value, folder)
+    return value

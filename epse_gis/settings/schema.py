@@ -1,0 +1,170 @@
+"""Every option of a run: its name, its parser, its default and its help."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from epse_gis.settings import values
+from epse_gis.settings.values import MAX_STRATA, RasterInput, bounded, choice, text, whole
+
+
+@dataclass(frozen=True)
+class Option:
+    """`metavar` is None for a switch. `kind` is "path" or "repeat" where that matters."""
+
+    section: str
+    parse: values.Parser
+    metavar: str | None
+    help: str
+    kind: str = ""
+
+
+class _Section:
+    def __init__(self, title: str) -> None:
+        self._title = title
+
+    def __call__(
+        self,
+        parse: values.Parser,
+        metavar: str | None,
+        help: str,
+        default: Any = None,
+        kind: str = "",
+    ) -> Any:
+        option = Option(self._title, parse, metavar, help, kind)
+        return field(default=default, metadata={"option": option})
+
+    def column(self, help: str) -> Any:
+        return self(text, "COL", help)
+
+    def path(self, help: str) -> Any:
+        return self(values.path, "PATH", help, kind="path")
+
+    def table(self, help: str) -> Any:
+        return self(values.table, "PATH", help, kind="path")
+
+    def layer(self, of: str) -> Any:
+        return self(text, "NAME", f"layer or sheet of {of}, where the file has several")
+
+    def switch(self, help: str, default: bool | None = False) -> Any:
+        return self(values.switch, None, help, default)
+
+    def one_of(self, options: str, help: str, default: str | None = None) -> Any:
+        return self(choice(*options.split("|")), options, help, default)
+
+
+_bands, _plots, _model = _Section("bands"), _Section("plots"), _Section("model and strata")
+_known, _region = _Section("existing strata"), _Section("region")
+_estimates, _fia = _Section("estimates"), _Section("FIADB")
+_running, _output = _Section("running"), _Section("output")
+_positive = bounded(lambda x: x > 0, "a number above 0")
+_not_negative = bounded(lambda x: x >= 0, "a number of 0 or more")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """None stands for a default that depends on the data or on other options."""
+
+    raster: tuple[RasterInput, ...] = _bands(
+        values.rasters, "[NAME[,NAME...]=]PATH", "bands; the first sets the grid", (), "repeat"
+    )
+    nodata: tuple[tuple[str | None, float], ...] = _bands(
+        values.fills, "[NAME=]VALUE", "a fill value that the file does not declare", (), "repeat"
+    )
+    valid: str | None = _bands(text, "EXPR", "keep the pixels where this holds: (qa & 31) == 0")
+
+    plots: Any = _plots.table("a table or any vector format")
+    plots_layer: str | None = _plots.layer("--plots")
+    id: str | None = _plots.column("plot ids")
+    x: str | None = _plots.column("easting or longitude")
+    y: str | None = _plots.column("northing or latitude")
+    plots_crs: str | None = _plots(text, "CRS", "CRS of the coordinates, such as EPSG:4326")
+    encoding: str | None = _plots(values.encoding, "NAME", "encoding of text tables")
+    decimal: str | None = _plots.one_of("point|comma", "decimal mark, where a table leaves doubt")
+    weight: str | None = _plots.column("design weights: 1/pi on any scale")
+    design_stratum: str | None = _plots.column("strata of the sampling design")
+    cluster: str | None = _plots.column("clusters of the sampling design")
+
+    model: str | None = _model(text, "FORMULA", "such as 'forest ~ red + nir + I(elev**2)'")
+    family: str | None = _model.one_of(
+        "binomial|gaussian|poisson|gamma|tweedie|ratio",
+        "default: binomial for a response within [0, 1], else gaussian",
+    )
+    learner: Any = _model(values.learner, "glm|random-forest|gradient-boosting", "the model", "glm")
+    penalty: float = _model(_not_negative, "RIDGE", "ridge penalty on standardised terms", 0.0)
+    coefficients: dict[str, float] | None = _model(
+        values.coefficients, "TERM=VALUE,...", "known coefficients, instead of a fit"
+    )
+    cross_fit: bool | None = _model.switch(
+        "stratify each plot by a model fitted without it (default: all but a GLM)", None
+    )
+    breaks: tuple[float, ...] | None = _model(
+        values.breaks, "A,B,...", "inner breaks on the response scale"
+    )
+    strata: int | None = _model(
+        whole(1, MAX_STRATA), "H", "number of strata, instead of breaks (default: by sample size)"
+    )
+    break_rule: str = _model.one_of("cumroot|quantile|equal", "how to place the breaks", "cumroot")
+
+    map: str | None = _known.path("a classified map, instead of rasters and a model")
+    counts: Any = _known.table("a table of stratum, pixels and optionally unit, area")
+    counts_layer: str | None = _known.layer("--counts")
+    stratum: str | None = _known.column("with --counts: each plot's stratum (default: stratum)")
+    pixel_size: float | None = _known(_positive, "METRES", "with --counts: the side of a pixel")
+    reference: str | None = _known.column("true classes, for an accuracy assessment")
+    map_class: str | None = _known.column("mapped classes, where they are not the strata")
+
+    boundary: Any = _region.table("polygons that bound the population")
+    boundary_layer: str | None = _region.layer("--boundary")
+    units: Any = _region.table("estimation units: polygons, or a raster of codes")
+    units_layer: str | None = _region.layer("--units")
+    unit_field: str | None = _region.column("unit names: in --units, or with --counts in --plots")
+    unit_areas: Any = _region.table("official areas: a table of unit, area")
+    unit_area_field: str | None = _region.column("official areas: a column of --units")
+    total_area: float | None = _region(_positive, "AREA", "official area of the whole region")
+    area_unit: str | None = _region.one_of("ha|acre", "default: ha, or acre with --fia")
+
+    estimate: tuple[str, ...] = _estimates(
+        values.names, "A,B,...", "columns, differences B-A, classes C(A)", (), "repeat"
+    )
+    ratio: tuple[str, ...] = _estimates(values.names, "Y/X", "a ratio of totals", (), "repeat")
+    by: tuple[str, ...] = _estimates(values.groupings, "COL", "groups; two cross", (), "repeat")
+    missing: str = _estimates.one_of("error|drop", "what a blank study value does", "error")
+    variance: str | None = _estimates.one_of("paper|fia", "default: paper, or fia with --fia")
+    min_plots: int = _estimates(whole(2, 10**6), "N", "merge strata with fewer plots", 4)
+    compare: bool = _estimates.switch("add the regression estimators")
+    level: float = _estimates(
+        bounded(lambda x: 0 < x < 1, "a share such as 0.95"), "SHARE", "confidence level", 0.95
+    )
+
+    fia: str | None = _fia.path("a FIADB SQLite file or CSV folder, as the source of plots")
+    evalid: int | None = _fia(whole(1, 10**8), "N", "the evaluation (default: the latest)")
+    land: str = _fia.one_of("forest|timberland", "the land that counts", "forest")
+    trees: str = _fia.one_of("live|growing-stock|standing-dead", "the trees that count", "live")
+
+    seed: int = _running(whole(0, 2**32 - 1), "N", "seed of all randomness", 2008)
+    workers: int | None = _running(whole(1, 1024), "N", "threads (default: all cores)")
+    chunk: int | None = _running(whole(1, 2**14), "PIXELS", "chunk edge (default: whole blocks)")
+    scheduler: str | None = _running(text, "ADDRESS", "a dask.distributed cluster")
+    scratch_gb: float = _running(_not_negative, "GB", "disk for sparing a second decode", 4.0)
+    scratch_dir: str | None = _running.path("where that goes (default: the temporary folder)")
+
+    out: str | None = _output.path("folder for the results")
+    overwrite: bool = _output.switch("replace the results of an earlier run there")
+    prediction: bool = _output.switch("also write the continuous prediction.tif")
+    report: bool = _output.switch("write report.html", True)
+    quiet: bool = _output.switch("print nothing but warnings and errors")
+
+
+OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in fields(Settings)}
+DEFAULTS: dict[str, Any] = {f.name: f.default for f in fields(Settings)}
+
+# What may change in a finished run without touching a weight.
+ESTIMATE_OPTIONS = (
+    *("estimate", "ratio", "by", "missing", "level", "reference", "map_class"),
+    *("plots", "plots_layer", "id", "encoding", "decimal", "fia", "land", "trees"),
+    *("out", "overwrite", "report", "quiet"),
+)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

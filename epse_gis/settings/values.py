@@ -1,0 +1,188 @@
+"""Turn the text of a flag, or a natural Python or TOML value, into the value of a setting.
+
+A parser raises ValueError with what it expected; the caller adds which option it was.
+"""
+
+import codecs
+import math
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+from epse_gis.errors import suggestion
+
+Parser = Callable[[Any], Any]
+
+MAX_STRATA = 254  # with "no imagery" and nodata, that fills a byte
+_SUBDATASET = re.compile(r'(?i)((?:netcdf|hdf5|gpkg|zarr):)"?(.+?)"?(:[^:\\]+)')
+
+
+@dataclass(frozen=True)
+class RasterInput:
+    names: tuple[str, ...]
+    path: str
+
+    def __str__(self) -> str:
+        return f"{','.join(self.names)}={self.path}" if self.names else self.path
+
+
+def text(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int) or not str(value).strip():
+        raise ValueError("Give some text.")
+    return str(value).strip()
+
+
+def switch(value: Any) -> bool:
+    if str(value).lower() not in ("true", "false"):
+        raise ValueError("Give true or false.")
+    return str(value).lower() == "true"
+
+
+def number(value: Any) -> float:
+    try:
+        parsed = math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        parsed = math.nan
+    if not math.isfinite(parsed):
+        raise ValueError("Give a number, with a point as its decimal mark.")
+    return parsed
+
+
+def whole(least: int, most: int) -> Parser:
+    def parse(value: Any) -> int:
+        parsed = number(value)
+        if not parsed.is_integer() or not least <= parsed <= most:
+            raise ValueError(f"Give a whole number from {least:,} to the limit of {most:,}.")
+        return int(parsed)
+
+    return parse
+
+
+def bounded(holds: Callable[[float], bool], expected: str) -> Parser:
+    def parse(value: Any) -> float:
+        if not holds(parsed := number(value)):
+            raise ValueError(f"Give {expected}.")
+        return parsed
+
+    return parse
+
+
+def choice(*options: str) -> Parser:
+    def parse(value: Any) -> str:
+        word = text(value).lower().replace("_", "-")
+        if word not in options:
+            raise ValueError(suggestion(word, options))
+        return word
+
+    return parse
+
+
+def learner(value: Any) -> Any:
+    if all(hasattr(value, method) for method in ("fit", "predict", "get_params")):
+        if isinstance(value, type):
+            raise ValueError(f"Give an instance: {value.__name__}().")
+        return value
+    return choice("glm", "random-forest", "gradient-boosting")(value)
+
+
+def encoding(value: Any) -> str:
+    try:
+        "".encode(text(value))
+        return codecs.lookup(text(value)).name
+    except LookupError:
+        raise ValueError("Give the name of an encoding, such as utf-8 or cp1250.") from None
+
+
+def path(value: Any) -> str:
+    given = text(os.fspath(value) if isinstance(value, os.PathLike) else value)
+    if "\0" in given:
+        raise ValueError("Give a path.")
+    return given
+
+
+def table(value: Any) -> Any:
+    """A path, or a DataFrame as it is."""
+    return value if hasattr(value, "columns") and hasattr(value, "iloc") else path(value)
+
+
+def _items(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def _split(value: Any) -> list[Any]:
+    parts = [item.split(",") if isinstance(item, str) else [item] for item in _items(value)]
+    return [part for group in parts for part in group]
+
+
+def names(value: Any) -> tuple[str, ...]:
+    """Commas separate names, except in one that stands in `ticks`."""
+    items = (re.findall(r"(?:`[^`]*`|[^,])+", text(item)) for item in _items(value))
+    return tuple(dict.fromkeys(text(name) for item in items for name in item))
+
+
+def groupings(value: Any) -> tuple[str, ...]:
+    if len(columns := names(value)) > 2:
+        raise ValueError("Give one column, or two to cross.")
+    return columns
+
+
+def breaks(value: Any) -> tuple[float, ...]:
+    limits = tuple(number(item) for item in _split(value))
+    if any(low >= high for low, high in pairwise(limits)):
+        raise ValueError("Give rising numbers with decimal points, as in 0.25,0.5,0.75.")
+    if len(limits) >= MAX_STRATA:
+        raise ValueError(f"Give fewer breaks: the limit is {MAX_STRATA} strata.")
+    return limits
+
+
+def rasters(value: Any) -> tuple[RasterInput, ...]:
+    if isinstance(value, Mapping):
+        return tuple(RasterInput(_band_names(key), path(file)) for key, file in value.items())
+    found: list[RasterInput] = []
+    for item in _items(value):
+        if isinstance(item, Mapping):
+            found += rasters(item)
+            continue
+        # Only names can precede the '=': in a URL or a folder's name it means something else.
+        named = re.fullmatch(r"([\w ,.-]+)=(.+)", item) if isinstance(item, str) else None
+        if named:
+            found.append(RasterInput(_band_names(named[1]), path(named[2])))
+        else:
+            found.append(RasterInput((), path(item)))
+    return tuple(found)
+
+
+def _band_names(value: Any) -> tuple[str, ...]:
+    return tuple(text(name) for name in _split(value))
+
+
+def fills(value: Any) -> tuple[tuple[str | None, float], ...]:
+    if isinstance(value, Mapping):
+        value = [f"{name}={fill}" for name, given in value.items() for fill in _items(given)]
+    pairs = (str(item).rpartition("=") for item in _items(value))
+    # NaN is never data, so declaring it changes nothing.
+    return tuple((n.strip() or None, number(v)) for n, _, v in pairs if v.strip().lower() != "nan")
+
+
+def coefficients(value: Any) -> dict[str, float]:
+    if not isinstance(value, Mapping):
+        pairs = [text(item).rpartition("=") for item in _split(value)]
+        if not all(term for term, _, _ in pairs):
+            raise ValueError("Give TERM=VALUE pairs, as in Intercept=-3,nir=0.002.")
+        value = {term: given for term, _, given in pairs}
+    return {text(term): number(given) for term, given in value.items()}
+
+
+def anchored(location: str, folder: Path) -> str:
+    """A path made relative to `folder`. URLs stay as they are, and backslashes work everywhere."""
+    if subdataset := _SUBDATASET.fullmatch(location):
+        return f'{subdataset[1]}"{anchored(subdataset[2], folder)}"{subdataset[3]}'
+    if re.match(r"\w\w+:|/vsi", location):
+        return location
+    if not os.path.exists(folder / location):  # noqa: PTH110 - never raises, even on a long name
+        location = location.replace("\\", "/")
+    return str(folder / os.path.expanduser(location))  # noqa: PTH111 - leaves an unknown ~name alone

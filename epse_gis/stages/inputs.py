@@ -1,0 +1,84 @@
+"""The plots that the settings name, their design, and what to estimate on them."""
+
+from typing import Any
+
+import numpy as np
+
+from epse_gis.arrays import Labels
+from epse_gis.estimation.frame import SQUARE_METRES, USED
+from epse_gis.estimation.measures import Measure, collect_measures
+from epse_gis.estimation.weighting import PlotDesign
+from epse_gis.model.formula import Formula
+from epse_gis.plots.fia.database import FiaDatabase
+from epse_gis.plots.fia.evaluation import choose_evaluation
+from epse_gis.plots.fia.inventory import FiaInventory
+from epse_gis.plots.identity import id_column, plot_ids
+from epse_gis.plots.inventory import Inventory
+from epse_gis.plots.reading import Reading, read_table
+from epse_gis.plots.table import Table
+from epse_gis.settings.schema import Settings, flag
+
+NOT_SAMPLED = "not sampled"
+
+
+def reading(settings: Settings, option: str) -> Reading:
+    decimal = {"point": ".", "comma": ",", None: None}[settings.decimal]
+    layer = getattr(settings, f"{option}_layer", None)
+    return Reading(flag(option), layer, settings.encoding, decimal)
+
+
+def table_of(settings: Settings, option: str) -> Table:
+    source: Any = getattr(settings, option)
+    return read_table(source, reading(settings, option))
+
+
+def square_metres(settings: Settings) -> float:
+    return SQUARE_METRES[str(settings.area_unit)]
+
+
+def load_inventory(settings: Settings) -> Inventory:
+    if settings.fia is None:
+        table = table_of(settings, "plots")
+        column = id_column(table, settings.id)
+        return Inventory(table, plot_ids(table, column), column)
+    database = FiaDatabase(settings.fia, reading(settings, "fia"))
+    return FiaInventory(
+        database,
+        choose_evaluation(database, settings.evalid),
+        land=settings.land,
+        trees=settings.trees,
+        by=settings.by,
+        acres_per_area_unit=square_metres(settings) / SQUARE_METRES["acre"],
+    )
+
+
+def initial_status(inventory: Inventory) -> Labels:
+    status = np.full(len(inventory), USED, dtype=object)
+    if inventory.sampled is not None:
+        status[inventory.sampled[:, 0] == 0] = NOT_SAMPLED
+    return status
+
+
+def plot_design(settings: Settings, inventory: Inventory) -> PlotDesign:
+    table, strata, cluster = inventory.table, settings.design_stratum, settings.cluster
+    return PlotDesign(
+        table.name,
+        inventory.ids,
+        table.numbers(settings.weight, "--weight") if settings.weight else None,
+        table.labels(strata, "--design-stratum") if strata else None,
+        table.labels(cluster, "--cluster") if cluster else None,
+    )
+
+
+def requested_measures(settings: Settings, inventory: Inventory) -> list[Measure]:
+    """By default the response, or with FIADB alone the forest area. Reference classes always."""
+    names = list(settings.estimate)
+    if not names and settings.model:
+        names = [Formula.parse(settings.model).response]
+    elif not names and settings.fia:
+        names = ["area"]
+    if settings.reference:
+        inventory.table.require(settings.reference, "--reference")
+        names = [name for name in names if name != settings.reference]
+        names.append(f"C({settings.reference})")
+    return collect_measures(inventory, names, settings.ratio, settings.by)

@@ -1,0 +1,118 @@
+"""Fit the model to the plots' band values, and choose the breaks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epse_gis.arrays import Array, BandValues, Bools, Floats, Ints
+from epse_gis.errors import InputError, warn
+from epse_gis.estimation.measures import without_blanks
+from epse_gis.estimation.weighting import PlotDesign
+from epse_gis.model.breaks import choose_breaks, default_strata
+from epse_gis.model.columns import defined
+from epse_gis.model.families import check_breaks, default_family
+from epse_gis.model.fitting import Model, Recipe, Training, cross_fit, fit
+from epse_gis.model.formula import Formula
+from epse_gis.model.rule import Rule
+from epse_gis.plots.inventory import Inventory
+from epse_gis.raster.sampling import Points
+from epse_gis.raster.stack import Stack
+from epse_gis.settings.schema import Settings
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The rule, and per plot with imagery what it was fitted to and what it predicts."""
+
+    recipe: Recipe
+    rule: Rule
+    rows: Ints
+    training: Training
+    predictions: Floats
+    held_out: Floats | None  # predictions from models that did not see the plot
+    is_cross_fitted: bool
+
+
+def load_response(settings: Settings, formula: Formula, inventory: Inventory) -> Floats:
+    """Known coefficients need no response."""
+    if settings.coefficients is not None and not inventory.has(formula.response):
+        return np.full(len(inventory), np.nan)
+    return inventory.response(formula.response)
+
+
+def make_recipe(settings: Settings, formula: Formula, response: Floats) -> Recipe:
+    known = response[~np.isnan(response)]
+    if settings.family is None and settings.coefficients is not None:
+        raise InputError("Known --coefficients depend on the link. Say which with --family.")
+    family = settings.family or (default_family(known) if len(known) else "gaussian")
+    check_breaks(family, settings.breaks or ())
+    return Recipe(
+        formula, family, settings.learner, settings.penalty, settings.seed, settings.coefficients
+    )
+
+
+def fit_rule(
+    settings: Settings,
+    formula: Formula,
+    inventory: Inventory,
+    design: PlotDesign,
+    stack: Stack,
+    samples: tuple[Points, Points],
+    eligible: Bools,
+) -> Fitted:
+    plots, lattice = samples
+    bands = stack.decode(plots.stored)
+    usable = defined(formula, bands) & eligible[plots.numbers]
+    rows, bands = plots.numbers[usable], _subset(bands, usable)
+    if len(rows) < 2:
+        raise InputError(
+            f"{inventory.table.name}: fewer than two plots lie on valid pixels of the population. "
+            "Check --valid, --nodata, the boundary, and terms such as log() that can be undefined."
+        )
+    response = load_response(settings, formula, inventory)
+    if settings.coefficients is None:
+        imaged = np.isin(np.arange(len(inventory)), rows)
+        without_blanks(formula.response, inventory, imaged, np.isnan(response), settings.missing)
+    sampling = design.take(rows)
+    training = Training(bands, response[rows], sampling.weights, sampling.clusters)
+    recipe = make_recipe(settings, formula, training.response)
+    model = fit(recipe, training)
+    predictions = model.predict(bands)
+    breaks = settings.breaks
+    if breaks is None:
+        on_lattice = lattice_predictions(model, stack, lattice)
+        # A population too thin for the lattice to hit still has its plots.
+        basis = on_lattice if len(on_lattice) >= min(len(rows), 100) else predictions
+        breaks = choose_breaks(
+            basis, settings.strata or default_strata(len(rows)), settings.break_rule
+        )
+    is_cross_fitted = not recipe.is_glm if settings.cross_fit is None else settings.cross_fit
+    held_out = _held_out(recipe, training, required=is_cross_fitted)
+    return Fitted(
+        recipe, Rule(model, breaks), rows, training, predictions, held_out, is_cross_fitted
+    )
+
+
+def lattice_predictions(model: Model, stack: Stack, lattice: Points) -> Floats:
+    bands = stack.decode(lattice.stored)
+    predictions = model.predict(bands)
+    return predictions[np.isfinite(predictions)]
+
+
+def _held_out(recipe: Recipe, training: Training, *, required: bool) -> Floats | None:
+    if recipe.coefficients is not None:
+        return None
+    try:
+        return cross_fit(recipe, training)
+    except InputError:
+        if required:
+            raise
+        warn(
+            "There are too few plots to check this model by cross-fitting. It may be overfitted, "
+            "and its standard errors too small: use fewer terms."
+        )
+        return None
+
+
+def _subset(bands: BandValues, keep: Bools) -> dict[str, Array]:
+    return {name: values[keep] for name, values in bands.items()}

@@ -1,0 +1,225 @@
+"""Look at some files and draft a project file for them. Every guess is marked CHECK."""
+
+import json
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+
+from epse_gis.errors import InputError, listing
+from epse_gis.plots.identity import USUAL_ID_COLUMNS
+from epse_gis.plots.locations import coordinate_columns
+from epse_gis.plots.reading import Reading, read_table
+from epse_gis.plots.table import Table
+from epse_gis.raster.access import gdal_settings
+from epse_gis.raster.describe import describe, is_raster, stem_name
+from epse_gis.raster.fills import suspected_fills
+from epse_gis.raster.probe import probe
+from epse_gis.settings.loading import parse_options
+from epse_gis.settings.project_file import FORMAT_VERSION
+from epse_gis.settings.schema import OPTIONS
+from epse_gis.settings.values import RasterInput
+
+_MOST_CLASSES = 20
+_USUAL_VARIABLES = ("forest", "volume", "biomass", "carbon", "basal_area", "trees", "cover")
+_WORTH_KNOWING = {
+    "valid": "(qa & 31) == 0",
+    "breaks": [0.25, 0.5, 0.75],
+    "boundary": "boundary.shp",
+    "by": ["forest_type"],
+    "ratio": ["volume/forest"],
+    "area_unit": "acre",
+}
+
+
+@dataclass
+class _Draft:
+    options: dict[str, Any]
+    notes: dict[str, str] = field(default_factory=dict)
+
+    def guess(self, name: str, value: Any, note: str = "") -> None:
+        """What the user gave stands."""
+        if name not in self.options:
+            self.options[name] = value
+            if note:
+                self.notes[name] = f"CHECK: {note}"
+
+
+def draft_project(files: Sequence[str], options: Mapping[str, Any], target: Path) -> str:
+    draft = _Draft(parse_options(options, Path(), None))
+    with gdal_settings():
+        _sort_files(draft, files)
+        terms = _look_at_rasters(draft)
+    given = draft.options
+    if not given.keys() & {"plots", "fia"} or not given.keys() & {"raster", "map", "counts", "fia"}:
+        raise InputError(
+            "A project needs plots (a table, points or FIADB) and a raster or counts. Name them "
+            "all, as in: epse init bands.tif plots.csv boundary.shp"
+        )
+    variables = ["forest", "area", "volume"] if "fia" in given else _look_at_plots(draft)
+    if "raster" in given:
+        model = f"{_in_formula(variables[0])} ~ {' + '.join(terms)}"
+        draft.guess("model", model, "a first guess. Add terms such as I(elev**2) as you see fit")
+    draft.guess("estimate", variables, "name the plot columns that you want estimates of")
+    if "units" in given and not is_raster(given["units"]):
+        table = read_table(given["units"], Reading("--units", given.get("units_layer")))
+        draft.guess(
+            "unit_field", _naming_column(table), f"the columns are {listing(table.columns, 20)}"
+        )
+    draft.guess("out", str(target.parent / "results"))
+    return _as_toml(draft, target)
+
+
+def _sort_files(draft: _Draft, files: Sequence[str]) -> None:
+    rasters = list(draft.options.get("raster", ()))
+    for file in files:
+        if Path(file).suffix.lower() in (".db", ".sqlite", ".sqlite3") or any(
+            Path(file).glob("*.[cC][sS][vV]")
+        ):
+            role = "fia"
+        elif is_raster(file):
+            rasters.append(RasterInput((), file))
+            continue
+        else:
+            table = read_table(file, Reading("--plots", None, draft.options.get("encoding")))
+            role = "counts" if table.find("stratum") and table.find("pixels", "size") else "plots"
+            if table.geometry is not None and (shapely.get_dimensions(table.geometry) == 2).all():
+                is_one_region = len(table) == 1 or not table.columns or "units" in draft.options
+                role = "boundary" if is_one_region else "units"
+        if role in draft.options:
+            raise InputError(
+                f"{file} and {draft.options[role]} both look like --{role}. Name only one."
+            )
+        draft.options[role] = file
+    if rasters:
+        draft.options["raster"] = rasters
+
+
+def _look_at_rasters(draft: _Draft) -> list[str]:
+    """Name every band, and return the terms of a model that uses them all."""
+    named: list[RasterInput] = []
+    terms, fills = [], []
+    for raster in draft.options.get("raster", ()):
+        sources = describe(raster.path, raster.names)
+        samples = {name: values for source in sources for name, values in probe(source).items()}
+        names = list(raster.names) or _band_names(raster.path, list(samples), named)
+        named.append(RasterInput(tuple(names), raster.path))
+        for name, values in zip(names, samples.values(), strict=True):
+            if name.lower().endswith("qa_pixel"):
+                draft.guess("valid", f"({name} & 31) == 0", "this masks fill, cloud and shadow")
+                continue
+            fills += [f"{name}={fill:.10g}" for fill in suspected_fills(values)]
+            levels = np.unique(values)
+            is_classified = len(levels) <= _MOST_CLASSES and (levels == levels.round()).all()
+            terms.append(f"C({_in_formula(name)})" if is_classified else _in_formula(name))
+    if len(terms) == len(named) == 1 and terms[0].startswith("C(") and "model" not in draft.options:
+        del draft.options["raster"]
+        draft.guess("map", named[0].path, "it has few values, so it is taken as a classified map")
+        fills = [fill.partition("=")[2] for fill in fills]
+    elif named:
+        draft.options["raster"] = named
+    if fills:
+        draft.guess("nodata", fills, "these values look like fills")
+    return terms
+
+
+def _band_names(path: str, found: list[str], earlier: list[RasterInput]) -> list[str]:
+    """Short names for a formula: ERDAS calls every band Layer_1, and Landsat files are long."""
+    stem = re.sub(r"(?i)^L[A-Z]\d\d_L\w{3}_\d{6}_\d{8}_\d{8}_\d\d_\w\w_", "", stem_name(path))
+    taken = {name for raster in earlier for name in raster.names}
+    if not any(n in taken or re.match(r"(?i)(layer|band)_?\d|L[A-Z]\d\d_", n) for n in found):
+        return found
+    while any(name.startswith(stem) for name in taken):
+        stem += "b"
+    return [stem] if len(found) == 1 else [f"{stem}_{k + 1}" for k in range(len(found))]
+
+
+def _look_at_plots(draft: _Draft) -> list[str]:
+    """Fill in the plot options, and return the variables to estimate, the response first."""
+    given = draft.options
+    table = read_table(
+        given["plots"], Reading("--plots", given.get("plots_layer"), given.get("encoding"))
+    )
+    if column := table.find(*USUAL_ID_COLUMNS):
+        draft.guess("id", column)
+    if "counts" not in given and table.geometry is None:
+        pairs = (
+            [(given["x"], given["y"])] if {"x", "y"} <= given.keys() else coordinate_columns(table)
+        )
+        if not pairs:
+            raise InputError(
+                f"{table.name}: name its coordinates with --x and --y. It has: "
+                f"{listing(table.columns, 30)}."
+            )
+        draft.guess("x", pairs[0][0])
+        draft.guess("y", pairs[0][1])
+        if np.nanmax(np.abs(table.numbers(pairs[0][1]))) <= 90:
+            draft.guess(
+                "plots_crs", "EPSG:4326", "this is WGS 84, as from a GPS. FIA uses EPSG:4269"
+            )
+    reserved = {given.get(name) for name in ("id", "x", "y", "weight", "cluster")}
+    values = {}
+    for column in table.columns:
+        try:
+            if column not in reserved and np.ptp(numbers := table.numbers(column)) > 0:
+                values[column] = numbers
+        except InputError:
+            continue  # text, which no model can take as its response
+    usual = [column for name in _USUAL_VARIABLES if (column := table.find(name)) in values]
+    binary = [column for column, numbers in values.items() if np.isin(numbers, (0, 1)).all()]
+    if not values:
+        raise InputError(f"{table.name} has no numeric column without blanks to model. Add one.")
+    return [str(column) for column in usual or binary[:1] or list(values)[-1:]]
+
+
+def _naming_column(table: Table) -> str:
+    """Distinct words make the best names, then distinct codes."""
+
+    def merit(column: str) -> tuple[bool, int, bool, bool]:
+        labels = table.labels(column)
+        is_name = bool(re.search(r"(?i)na(me?)?$", column))
+        return all(labels), len(set(labels)), not table.is_numeric(column), is_name
+
+    return max(table.columns, key=merit)
+
+
+def _in_formula(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def _as_toml(draft: _Draft, target: Path) -> str:
+    def located(path: str) -> str:
+        if re.match(r"\w\w+:|/vsi", path):
+            return path
+        file, folder = Path(path).resolve(), target.parent.resolve()
+        return (
+            Path(os.path.relpath(file, folder)) if file.drive == folder.drive else file
+        ).as_posix()
+
+    lines = [
+        f"# Run this with: epse run {target.name}",
+        "# Paths are relative to this file. Lines marked CHECK are guesses: read them first.",
+        f"format_version = {FORMAT_VERSION}",
+    ]
+    for name, option in OPTIONS.items():
+        value = draft.options.get(name, _WORTH_KNOWING.get(name))
+        if value is None:
+            continue
+        if name == "raster":
+            value = [str(RasterInput(raster.names, located(raster.path))) for raster in value]
+        elif name == "nodata":
+            value = [v if isinstance(v, str) else f"{v[0] or ''}={v[1]}".lstrip("=") for v in value]
+        elif name == "coefficients":
+            value = [f"{term}={number}" for term, number in value.items()]
+        elif option.kind == "path" and name in draft.options:
+            value = located(value)
+        text = json.dumps(value, ensure_ascii=False, indent=4 if name == "raster" else None)
+        lines += ["", f"# {option.help[0].upper()}{option.help[1:]}"]
+        lines += [f"# {' '.join(draft.notes[name].split())}."] if name in draft.notes else []
+        lines.append(f"{'' if name in draft.options else '# '}{name} = {text}")
+    return "\n".join(lines) + "\n"
