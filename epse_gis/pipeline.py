@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+from threadpoolctl import threadpool_limits
+
 from epse_gis.errors import InputError, collect_warnings
 from epse_gis.estimation.weighting import Survey
 from epse_gis.raster.access import gdal_settings
@@ -18,7 +20,14 @@ from epse_gis.stages.publishing import open_output, publish_run
 def run_job(settings: Settings, progress: Progress = no_progress) -> Result:
     if problems := conflicts(settings):
         raise InputError(problems[0])
-    with collect_warnings() as warnings, gdal_settings(), open_output(settings) as output:
+    # Idle BLAS threads spin against the scan's, and their number would change a fit's last digit.
+    one_blas_thread = threadpool_limits(1, user_api="blas")
+    with (
+        one_blas_thread,
+        gdal_settings(),
+        collect_warnings() as warnings,
+        open_output(settings) as output,
+    ):
         inventory = load_inventory(settings)
         design = plot_design(settings, inventory)
         measures = requested_measures(settings, inventory)

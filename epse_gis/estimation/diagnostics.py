@@ -61,7 +61,7 @@ def _report_merges(survey: Survey, weighting: Weighting) -> None:
         merges = [
             f"{frame.strata[h]} into {frame.strata[weighting.merged_into[u, h]]}"
             + (f" in {frame.units[u]}" if frame.has_units else "")
-            for u, h in zip(*np.nonzero(moved), strict=True)
+            for u, h in np.argwhere(moved).tolist()
         ]
         warn(
             f"Strata with fewer than {survey.min_plots} plots (--min-plots) are merged with a "

@@ -26,14 +26,14 @@ class Histogram:
 
 def map_picture(preview: Ints, colours: list[Colour]) -> str:
     """A data URI. `preview` holds positions in `colours`, and -1 outside the population."""
-    rgba = np.array([(*colour, 255) for colour in colours] + [(0, 0, 0, 0)], dtype=np.uint8)
+    # A paletted PNG is quicker to make and smaller. It shows the first 255 strata.
+    palette = {0: (0, 0, 0, 0)} | {k + 1: (*colour, 255) for k, colour in enumerate(colours[:255])}
     height, width = preview.shape
     with warnings.catch_warnings(), MemoryFile(ext=".png") as memory:
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        with memory.open(
-            driver="PNG", width=width, height=height, count=4, dtype="uint8", zlevel=3
-        ) as png:
-            png.write(rgba.T[:, preview])
+        with memory.open("PNG", width, height, count=1, dtype="uint8", zlevel=2) as png:
+            png.write(np.minimum(preview + 1, 255).astype(np.uint8), 1)
+            png.write_colormap(1, palette)
         return "data:image/png;base64," + base64.b64encode(memory.read()).decode()
 
 

@@ -95,7 +95,7 @@ def _strata_sentences(result: Result, record: dict[str, Any]) -> str:
         if settings["breaks"] is None:
             rule = f"set from the pixel predictions by {_RULES[settings['break_rule']]}"
         breaks = ", ".join(f"{value:.4g}" for value in result.breaks)
-        text += f"Breaks at {breaks}, {rule}, divided the predictions into {len(result.breaks) + 1} strata. "
+        text += f"Breaks at {breaks}, {rule}, defined {len(result.breaks) + 1} strata. "
     text += "The plots were post-stratified to the resulting map"
     text += "." if is_known else " (endogenous post-stratification; Breidt and Opsomer 2008)."
     if model["cross_fitted"]:

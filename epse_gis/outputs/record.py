@@ -18,6 +18,7 @@ from epse_gis.settings.schema import OPTIONS, Settings, flag
 RECORD = "run.json"
 FORMAT_VERSION = 1
 _HASH_WHOLE_BYTES = 2**24
+_END_BYTES = 2**16
 _LIBRARIES = (
     "numpy",
     "pandas",
@@ -97,8 +98,8 @@ def fingerprint(path: str) -> dict[str, Any]:
     with Path(path).open("rb") as stream:
         if size <= _HASH_WHOLE_BYTES:
             return {"bytes": size, "sha256": hashlib.file_digest(stream, "sha256").hexdigest()}
-        start = stream.read(2**20)
-        stream.seek(-(2**20), os.SEEK_END)
+        start = stream.read(_END_BYTES)
+        stream.seek(-_END_BYTES, os.SEEK_END)
         return {"bytes": size, "sha256_of_ends": hashlib.sha256(start + stream.read()).hexdigest()}
 
 

@@ -176,8 +176,7 @@ def _count(
                 area += np.bincount(key, areas[part].ravel(), size)
     if areas is None:
         area = pixels * nominal
-    return [
-        (int(zones.codes[k // bins - 1]), int(codes[k % bins - 1]), int(pixels[k]), float(area[k]))
-        for k in np.flatnonzero(pixels).tolist()
-        if k % bins and k >= bins
-    ]
+    zone, stratum = np.nonzero(pixels.reshape(-1, bins)[1:, 1:])
+    cell = (zone + 1) * bins + stratum + 1
+    columns = zones.codes[zone], codes[stratum], pixels[cell], area[cell]
+    return list(zip(*(column.tolist() for column in columns), strict=True))

@@ -62,7 +62,8 @@ class Outlines:
         starts, ends, run_codes = self._runs(window)
         codes, run_index = np.unique(run_codes, return_inverse=True)
         # Cut the flattened window at every run's ends; each piece then has one owner.
-        cuts = np.unique(np.r_[0, starts, ends, window.size])
+        cuts = np.sort(np.r_[0, starts, ends, window.size], kind="stable")
+        cuts = cuts[np.diff(cuts, prepend=-1) > 0]  # np.unique hashes, which is slower here
         first = np.searchsorted(cuts, starts)
         pieces, run = _spread(first, np.searchsorted(cuts, ends) - first)
         claim = run_index[run] + 1

@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any
 
 import dask.threaded
+import numpy as np
 from dask.system import CPU_COUNT
 
 from epse_gis.errors import InputError
@@ -21,6 +22,7 @@ Job = Callable[[Chunk], Any]
 Consumer = Callable[[Chunk, Any], None]
 Runner = Callable[[Job, Sequence[Chunk], Consumer], None]
 
+_LARGE_BLOCK_BYTES = 31 * 2**20
 _BATCH_PER_THREAD = 32
 _IN_FLIGHT_PER_THREAD = 4
 _CLUSTER_WAIT_SECONDS = 60
@@ -36,6 +38,9 @@ def open_runner(workers: int, scheduler: str | None) -> Iterator[Runner]:
         with _connect(scheduler) as client:
             yield partial(_run_on_cluster, client)
         return
+    # Freeing one large block teaches glibc to reuse chunk-sized ones, instead of handing each back
+    # to the kernel and faulting it in again. Elsewhere this does nothing.
+    np.empty(_LARGE_BLOCK_BYTES, dtype=np.uint8)
     pool = ThreadPoolExecutor(workers, thread_name_prefix="epse")
     try:
         yield partial(_run_on_threads, pool, workers)

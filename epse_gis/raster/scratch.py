@@ -1,5 +1,6 @@
-"""Decoded chunks kept on disk between the two passes, within a budget."""
+"""Decoded chunks kept between the two passes, within a budget: a few in memory, most on disk."""
 
+import os
 import shutil
 import tempfile
 import threading
@@ -15,6 +16,7 @@ from epse_gis.raster.grid import Window
 from epse_gis.raster.reader import Pixels
 
 _PREFIX = "epse-scratch-"
+MEMORY_BYTES = 150_000_000
 
 
 class Scratch:
@@ -23,6 +25,8 @@ class Scratch:
     def __init__(self, folder: Path, budget_bytes: int) -> None:
         self._folder, self._room = folder, budget_bytes
         self._layouts: dict[Window, list[tuple[str | None, np.dtype]]] = {}
+        self._held: dict[Window, Pixels] = {}
+        self._memory_room = MEMORY_BYTES
         self._lock = threading.Lock()
 
     def keep(self, window: Window, pixels: Pixels) -> None:
@@ -34,8 +38,14 @@ class Scratch:
             if size > self._room:
                 return
             self._room -= size
+            if size <= self._memory_room:
+                self._memory_room -= size
+                self._held[window] = pixels
+                return
         try:
             with self._file(window).open("wb") as stream:
+                if hasattr(os, "posix_fallocate"):  # one allocation is cheaper than one a page
+                    os.posix_fallocate(stream.fileno(), 0, size)
                 for array in arrays.values():
                     stream.write(np.ascontiguousarray(array).data)
         except OSError:
@@ -48,7 +58,7 @@ class Scratch:
     def take(self, window: Window) -> Pixels | None:
         layout = self._layouts.pop(window, None)
         if layout is None:
-            return None
+            return self._held.pop(window, None)
         arrays = {name: np.empty(window.shape, dtype) for name, dtype in layout}
         try:
             with self._file(window).open("rb") as stream:
