@@ -1,0 +1,69 @@
+"""A real dask scheduler and two worker processes, on loopback."""
+
+import json
+import subprocess
+import sys
+import time
+
+import pytest
+import shapely
+from support import World, layer, read_raster
+
+from epse_gis.pipeline import run_job
+from epse_gis.settings.loading import load_settings
+
+distributed = pytest.importorskip("distributed", reason="dask.distributed is not installed")
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    file, processes = tmp_path / "scheduler.json", []
+
+    def start(*arguments):
+        private = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
+        command = [sys.executable, "-m", "dask", *arguments, f"--scheduler-file={file}", *private]
+        processes.append(subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL))
+
+    try:
+        start("scheduler", "--port=0")
+        for _ in range(2):
+            start("worker", "--nthreads=1", "--no-nanny")
+        deadline = time.monotonic() + 90
+        while not (file.exists() and file.read_text().rstrip().endswith("}")):
+            assert time.monotonic() < deadline, "the scheduler did not start"
+            time.sleep(0.1)
+        address = json.loads(file.read_text())["address"]
+        with distributed.Client(address, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=90)
+            yield address, client, processes[1:]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_a_cluster_gives_the_threaded_result_even_when_a_worker_dies(tmp_path, cluster):
+    address, client, workers = cluster
+    world = World(tmp_path, shape=(160, 160))
+    units = layer(shapely.box(3, 3, 70, 170), shapely.box(70, 3, 150, 150), unit=["a", "b"])
+    options = {"units": units, "breaks": None, "valid": "red > 400", "compare": True, "chunk": 16}
+    expected, expected_map = world.mapped(**options)
+    tasks = []
+
+    def watch(step, done, total):
+        tasks.append(client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+
+    def kill(step, done, total):
+        if (step, done) == ("Classifying", 20):
+            workers[0].kill()
+
+    for progress in (watch, kill):
+        out = tmp_path / progress.__name__
+        result = run_job(
+            load_settings(None, world.options(**options, scheduler=address, out=out)), progress
+        )
+        assert (read_raster(out / "strata.tif") == expected_map).all()
+        assert result.breaks == expected.breaks
+        assert result.strata.equals(expected.strata) and result.estimates.equals(expected.estimates)
+    assert workers[0].wait(10) and len(client.nthreads()) == 1
+    assert len(tasks) > 200 and 1 < max(tasks) < 40

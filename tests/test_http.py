@@ -1,0 +1,82 @@
+"""A COG behind a loopback server that honours ranges, and sometimes fails."""
+
+import subprocess
+import sys
+
+import pytest
+from support import World, read_raster, write_raster
+
+from epse_gis import InputError
+
+# A process of its own: GDAL may hold the GIL while it waits for an answer.
+SERVER = """
+import http.server, pathlib, sys
+data, fault, left = pathlib.Path(sys.argv[1]).read_bytes(), sys.argv[2], int(sys.argv[3])
+class Handler(http.server.BaseHTTPRequestHandler):
+    def log_message(self, *arguments): pass
+    def do_GET(self):
+        global left
+        if not self.path.startswith("/nir.tif?"):
+            return self.send_error(404)
+        first, last = map(int, self.headers.get("Range", f"bytes=0-{len(data)}")[6:].split("-"))
+        body = data[first : last + 1]
+        fails = left > 0 and (fault == "open" or first > len(data) // 2)
+        if fails:
+            left -= 1
+            print("failed", flush=True)
+            if fault != "cut":
+                return self.send_error(503)
+        self.send_response(206 if "Range" in self.headers else 200)
+        self.send_header("Accept-Ranges", "bytes")
+        self.send_header("Content-Range", f"bytes {first}-{first + len(body) - 1}/{len(data)}")
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        if self.command == "GET":
+            self.wfile.write(body[: len(body) // 3] if fails else body)
+    do_HEAD = do_GET
+server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+print(server.server_port, flush=True)
+server.serve_forever()
+"""
+
+
+@pytest.fixture
+def served(tmp_path, monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    world, servers = World(tmp_path, shape=(512, 512)), []
+    cog = write_raster(
+        tmp_path / "cog.tif", world.nir, driver="COG", blocksize=128, overviews="NONE"
+    )
+
+    def serve(fault, times):
+        command = [sys.executable, "-c", SERVER, cog, fault, str(times)]
+        servers.append(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
+        url = f"http://127.0.0.1:{servers[0].stdout.readline().strip()}/nir.tif?token=secret"
+        return (
+            world,
+            {"raster": world.rasters | {"nir": url}, "chunk": 128, "out": tmp_path / "out"},
+            servers[0],
+        )
+
+    yield serve
+    for server in servers:
+        server.kill()
+        server.communicate()
+
+
+@pytest.mark.parametrize("fault", ["open", "tile", "cut"])
+def test_a_passing_failure_is_retried(served, fault):
+    world, options, server = served(fault, 2)
+    result = world.run(**options)
+    server.kill()
+    assert server.stdout.read().split() == ["failed"] * 2
+    assert (read_raster(result.folder / "strata.tif") == world.mapped()[1]).all()
+    assert "secret" not in (result.folder / "run.json").read_text()
+
+
+@pytest.mark.parametrize("fault", ["tile", "cut"])
+def test_a_lasting_failure_is_an_error_and_never_nodata(served, fault):
+    world, options, _ = served(fault, 10_000)
+    with pytest.raises(InputError, match=r"nir\.tif cannot be read") as caught:
+        world.run(**options)
+    assert "secret" not in str(caught.value) and not options["out"].exists()
