@@ -1,0 +1,249 @@
+"""Build the inputs, time every contender, and print the targets: `python benchmarks/run.py`.
+
+Needs `pip install ".[benchmark]"`, Linux or macOS, and 20 GB of disk. R's terra joins where it is
+installed. Contenders take turns within each round, and the medians are compared.
+"""
+
+import argparse
+import json
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+
+from contenders import BANDS, CORES, job
+
+HERE = Path(__file__).parent
+SIDE, STATE_SIDE, TENFOLD_SIDE, FOREST_SIDE = 8192, 16384, 25905, 4096
+EPSE = [sys.executable, "-m", "epse_gis"]
+OUT = "{out}"
+
+
+class Bench:
+    def __init__(self, work, rounds):
+        self.work, self.rounds, self.targets = work, rounds, []
+
+    def built(self, kind, side=""):
+        folder = self.work / str(side or kind)
+        if not (marker := folder / f"{kind}.done").exists():
+            folder.mkdir(parents=True, exist_ok=True)
+            sides = [str(side)] if side else []
+            subprocess.run([sys.executable, HERE / "inputs.py", kind, folder, *sides], check=True)
+            os.sync()
+            marker.touch()
+        return folder
+
+    def once(self, command):
+        with tempfile.TemporaryDirectory(dir=self.work) as out, tempfile.TemporaryFile() as errors:
+            words = [str(word).replace(OUT, out) for word in command]
+            start = time.perf_counter()
+            with subprocess.Popen(
+                words, stdout=subprocess.PIPE, stderr=errors, text=True
+            ) as process:
+                printed = process.stdout.read()
+                _, status, usage = os.wait4(process.pid, 0)
+            figures = {"process": time.perf_counter() - start}
+            if status:
+                errors.seek(0)
+                raise SystemExit(f"{' '.join(words)} failed:\n{errors.read().decode()}")
+            figures["megabytes"] = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+            if (strata := Path(out, "strata.csv")).exists() and "--units" not in " ".join(words):
+                rows = strata.read_text().splitlines()[1:]
+                figures["counts"] = [int(row.split(",")[3]) for row in rows]
+        return figures | (json.loads(printed) if printed.startswith("{") else {})
+
+    def race(self, title, commands, rounds=None):
+        runs = {name: [] for name in commands}
+        for _ in range(rounds or self.rounds):
+            for name, command in commands.items():
+                runs[name].append(self.once(command))
+        print(
+            f"\n{title}\n\n| Contender | Process, s | Less start-up, s | Peak MB "
+            "|\n|---|--:|--:|--:|"
+        )
+        results = {}
+        for name, own in runs.items():
+            results[name] = result = own[0] | {
+                key: median(run[key] for run in own) for key in own[0] if key != "counts"
+            }
+            inner = f"{result['seconds']:.2f}" if "seconds" in result else ""
+            print(
+                f"| {name} | {result['process']:.2f} | {inner} | {result['megabytes']:.0f} |",
+                flush=True,
+            )
+        return results
+
+    def target(self, what, value, relation, limit, unit=" x"):
+        is_met = value <= limit if relation == "at most" else value >= limit
+        self.targets.append(
+            f"| {what} | {relation} {limit:g}{unit} | {value:.3g}{unit} | "
+            f"{'yes' if is_met else 'no'} |"
+        )
+
+
+def contender(name, scene):
+    return [sys.executable, HERE / "contenders.py", name, scene, OUT]
+
+
+def epse_run(scene, *more):
+    options = job(scene)
+    flags = [f"--raster={path}" for path in options.pop("raster")]
+    flags += [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
+    return [*EPSE, "run", *flags, f"--out={OUT}", "--quiet", *more]
+
+
+def check_same_counts(results, ours):
+    """Peers stop their fits at other tolerances, which moves a few pixels across a break."""
+    for name, result in results.items():
+        if "counts" in result:
+            moved = sum(abs(a - b) for a, b in zip(result["counts"], ours["counts"], strict=True))
+            if moved > 1e-5 * sum(ours["counts"]):
+                raise SystemExit(f"{name} made another map: {result['counts']}")
+
+
+def scene(bench):
+    folder = bench.built("scene", SIDE)
+    counties = bench.built("counties", SIDE) / "counties.gpkg"
+    results = bench.race(
+        f"{SIDE} x {SIDE} pixels, {len(BANDS)} bands",
+        {
+            "floor": contender("floor", folder),
+            "epse_gis.run": contender("ours", folder),
+            "epse_gis.run, decoding twice": contender("ours_twice", folder),
+            "epse run": epse_run(folder),
+            "epse run, 3,000 units": epse_run(folder, f"--units={counties}"),
+            "window loop": contender("window_loop", folder),
+            "sklearn-raster": contender("sklearn_raster", folder),
+            "epse --help": [*EPSE, "--help"],
+        },
+    )
+    ours = results["epse run"]
+    check_same_counts(results, ours)
+    ratio = results["epse_gis.run"]["seconds"] / results["floor"]["seconds"]
+    bench.target("First run less start-up, over the floor", ratio, "at most", 1.8)
+    bench.target("Peak memory at 67 million pixels", ours["megabytes"], "at most", 600, " MB")
+    ratio = results["epse run, 3,000 units"]["process"] / ours["process"]
+    bench.target("Whole process with 3,000 units, over without", ratio, "at most", 1.3)
+    bench.target("`epse --help`", results["epse --help"]["process"], "at most", 0.3, " s")
+
+
+def terra(bench):
+    probe = ["Rscript", "-e", "library(terra)"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+        print("\nR's terra is not installed, so it is left out.")
+        return
+    folder = bench.built("scene", SIDE)
+    script = ["Rscript", HERE / "terra.R", folder, OUT]
+    commands = {
+        "epse run": epse_run(folder),
+        "terra, predict": script,
+        "terra, algebra": [*script, "algebra"],
+    }
+    results = bench.race(f"{SIDE} x {SIDE} pixels, against terra, one round", commands, rounds=1)
+    check_same_counts(results, results["epse run"])
+    for name in ("terra, predict", "terra, algebra"):
+        ratio = results[name]["process"] / results["epse run"]["process"]
+        bench.target(f"Speed against {name}", ratio, "at least", 15)
+
+
+def state(bench):
+    folder = bench.built("scene", STATE_SIDE)
+    commands = {"epse run": epse_run(folder), "sklearn-raster": contender("sklearn_raster", folder)}
+    results = bench.race(f"{STATE_SIDE} x {STATE_SIDE} pixels", commands)
+    check_same_counts(results, results["epse run"])
+    ratio = results["sklearn-raster"]["process"] / results["epse run"]["process"]
+    bench.target("Speed against sklearn-raster at 268 million pixels", ratio, "at least", 2)
+
+
+def tenfold(bench):
+    small, large = bench.built("scene", SIDE), bench.built("scene", TENFOLD_SIDE)
+    commands = {
+        "67 million, decoding twice": contender("ours_twice", small),
+        "671 million, decoding twice": contender("ours_twice", large),
+        "67 million, default scratch": epse_run(small),
+        "671 million, default scratch": epse_run(large),
+    }
+    one, ten, one_kept, ten_kept = bench.race(
+        "Ten times the pixels, one round", commands, 1
+    ).values()
+    bench.target(
+        "Time at ten times the pixels, less start-up",
+        ten["seconds"] / one["seconds"],
+        "at most",
+        11,
+    )
+    ratio = ten_kept["megabytes"] / one_kept["megabytes"]
+    bench.target("Peak memory at ten times the pixels", ratio, "at most", 1.2)
+
+
+def forest(bench):
+    folder = bench.built("scene", FOREST_SIDE)
+    commands = {
+        "epse_gis.run": contender("ours_forest", folder),
+        "predict alone": contender("forest_predict", folder),
+    }
+    ours, theirs = bench.race(
+        f"Random forest, {FOREST_SIDE} x {FOREST_SIDE}, one round", commands, 1
+    ).values()
+    bench.target(
+        "Random forest, whole run over `predict` alone",
+        ours["seconds"] / theirs["seconds"],
+        "at most",
+        1.2,
+    )
+
+
+def fia(bench):
+    folder = bench.built("fia")
+    table = [
+        "--estimate=volume,trees",
+        "--ratio=volume/area",
+        "--by=SPCD",
+        "--quiet",
+        f"--out={OUT}",
+    ]
+    commands = {
+        name: [*EPSE, "run", f"--fia={folder / name}", *table] for name in ("fia.db", "csv")
+    }
+    results = bench.race(
+        "FIA: 10,000 plots, 300,000 trees, 100 units, 100 species", commands
+    ).values()
+    bench.target(
+        "FIA state table, the slower source",
+        max(r["process"] for r in results),
+        "at most",
+        10,
+        " s",
+    )
+    bench.target(
+        "FIA state table, peak memory", max(r["megabytes"] for r in results), "at most", 1000, " MB"
+    )
+
+
+PARTS = {part.__name__: part for part in (scene, terra, state, tenfold, forest, fia)}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=list(PARTS), default=list(PARTS))
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--work", type=Path, help="keep the inputs here for the next time")
+    arguments = parser.parse_args()
+    print(
+        f"{CORES} cores, {platform.machine()} {platform.system()}, Python "
+        f"{platform.python_version()}"
+    )
+    with tempfile.TemporaryDirectory() as temporary:
+        bench = Bench(arguments.work or Path(temporary), arguments.rounds)
+        for name in arguments.only:
+            PARTS[name](bench)
+    print("\n| What | Target | Measured | Met |\n|---|---|--:|---|", *bench.targets, sep="\n")
+
+
+if __name__ == "__main__":
+    main()
