@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import UTM, assert_same_tables, close, equation_14, row_of, warned
 
+import epse_gis
 from epse_gis import InputError
 from epse_gis.plots.reading import Reading, read_table
 
@@ -127,6 +128,7 @@ def test_an_ambiguous_number_names_its_line_and_the_option(tmp_path, text):
         ("k,v\n1,2\n3,inf\n", "line 3: 'inf'"),
         ("k;v\n1;2,5\n3;4.5\n", "decimal mark"),
         ("v,v\n1,2\n", "2 columns named 'v'"),
+        ("k,v\n1,2\n3,4\x00\n5,6\n", "line 3: a NUL byte"),
         ("k,v\n", "no rows"),
         ("\n\n", "is empty"),
     ],
@@ -207,3 +209,35 @@ def test_one_typo_does_not_turn_numbers_into_classes(world):
     plots.loc[4, "volume"] = "12O"
     with pytest.raises(InputError, match="row 5: '12O'"):
         world.run(plots=plots, estimate="volume")
+
+
+def test_a_stray_byte_in_utf_8_is_not_taken_for_cp1252(tmp_path):
+    (tmp_path / "t.csv").write_bytes("k,v\n1,chêne\n".encode() + b"2,h\xeatre\n")
+    with pytest.raises(InputError, match="line 3: the text is only partly UTF-8"):
+        read_table(tmp_path / "t.csv", Reading("--plots"))
+
+
+def test_a_row_of_totals_is_no_plot(world):
+    world.plots.loc[119, "id"] = "Total"
+    with pytest.raises(InputError, match="row 120: a row of totals"):
+        world.run()
+
+
+@pytest.mark.parametrize("spelling", ["Oak", "oak."])
+def test_two_spellings_of_a_class_are_pointed_out(world, spelling):
+    world.plots.loc[0, "kind"] = spelling
+    assert warned(world.run(by="kind"), "kept apart", spelling)
+
+
+def test_a_sheet_of_notes_is_passed_over(world):
+    with pd.ExcelWriter(world.folder / "plots.xlsx") as book:
+        pd.DataFrame({"Read me": ["a note", "another"]}).to_excel(book, sheet_name="a", index=False)
+        world.plots.to_excel(book, sheet_name="b", index=False)
+    assert_same_tables(world.run(plots=world.folder / "plots.xlsx"), world.run())
+
+
+def test_a_geojson_feature_that_gdal_would_skip_is_an_error(project):
+    units = project.with_name("counties.geojson")
+    units.write_text(units.read_text().replace('"Feature"', '"FEATURE"', 1))
+    with pytest.raises(InputError, match="only 3 of its 4 features"):
+        epse_gis.run(project)

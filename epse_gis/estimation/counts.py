@@ -8,10 +8,9 @@ import pandas as pd
 from epse_gis.arrays import Floats, Ints, Labels
 from epse_gis.errors import InputError, listing, warn
 from epse_gis.estimation.frame import ALL, Frame, Placement
-from epse_gis.plots.table import Table, natural_order
+from epse_gis.plots.table import SUM_ROWS, Table, natural_order
 
 MAX_CELLS = 20_000_000
-_SUM_ROWS = ("total", "totals", "sum", "grand total")
 
 
 def frame_from_counts(table: Table, area_unit: str, pixel_area: float | None) -> Frame:
@@ -95,7 +94,7 @@ def _check_rows(table: Table, units: Labels, strata: Labels, pixels: Floats) -> 
     for row, (unit, stratum) in enumerate(zip(units, strata, strict=True)):
         if not unit or not stratum:
             fault = "the unit or the stratum is blank. Fill it in, or remove the row"
-        elif stratum.lower() in _SUM_ROWS or unit.lower() in _SUM_ROWS:
+        elif stratum.lower() in SUM_ROWS or unit.lower() in SUM_ROWS:
             fault = "a row of totals would count its area twice. Remove it"
         elif seen[unit, stratum] > 1:
             fault = f"stratum '{stratum}' is listed more than once. Keep one row for it"

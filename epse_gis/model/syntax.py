@@ -1,6 +1,7 @@
 """Parse formulas and conditions into a tree. Nothing is ever handed to Python to run."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -60,7 +61,7 @@ class Parser:
         self._text, self._option = text, option
         if len(text) > MAX_LENGTH:
             self.fail(f"it is longer than the limit of {MAX_LENGTH:,} characters. Shorten it")
-        self._tokens = self._split(text.rstrip())[::-1]
+        self._tokens = self._split(unicodedata.normalize("NFC", text).rstrip())[::-1]
 
     def fail(self, reason: str) -> NoReturn:
         shown = self._text if len(self._text) <= 120 else f"{self._text[:117]}..."

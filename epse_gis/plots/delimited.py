@@ -99,7 +99,9 @@ def _separator(lines: Sequence[str]) -> str:
 def _lines(path: Path, encoding: str) -> Iterator[str]:
     try:
         with path.open(encoding=encoding, newline="") as stream:
-            for line in stream:
+            for number, line in enumerate(stream, start=1):
+                if "\0" in line:
+                    raise InputError(f"{path}, line {number}: a NUL byte. Save the table again.")
                 yield line.rstrip("\x1a")  # the end-of-file mark of DOS
     except UnicodeError:
         raise InputError(
@@ -118,7 +120,7 @@ def _encoding(path: Path, given: str | None) -> str:
         return given
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise InputError(f"{path} is a workbook or an archive, not text. Save it as CSV or .xlsx.")
-    if b"\0" in start:
+    if start.count(0) > len(start) / 8:
         return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
@@ -127,6 +129,19 @@ def _encoding(path: Path, given: str | None) -> str:
                 decoder.decode(block)
         decoder.decode(b"", final=True)
     except UnicodeDecodeError:
+        _refuse_mixed_encodings(path)
         warn(f"{path} is not UTF-8, so it is read as cp1252. If names look wrong, give --encoding.")
         return "cp1252"
     return "utf-8"
+
+
+def _refuse_mixed_encodings(path: Path) -> None:
+    """Text that is partly UTF-8 is no cp1252: reading it so would garble the sound names."""
+    with path.open(encoding="utf-8", errors="replace") as stream:
+        odd = [(n, line) for n, line in enumerate(stream, start=1) if not line.isascii()]
+    if any(re.search(r"[^\x00-\x7f\ufffd]", line) for _, line in odd):
+        number = next(n for n, line in odd if "\ufffd" in line)
+        raise InputError(
+            f"{path}, line {number}: the text is only partly UTF-8. Mend the line, or name the "
+            "encoding with --encoding."
+        )

@@ -7,7 +7,7 @@ import numpy as np
 
 from epse_gis.arrays import Labels
 from epse_gis.errors import InputError, listing
-from epse_gis.plots.table import Table
+from epse_gis.plots.table import SUM_ROWS, Table
 
 USUAL_ID_COLUMNS = ("id", "plot_id", "plt_cn", "cn")
 
@@ -26,6 +26,8 @@ def plot_ids(table: Table, column: str | None) -> Labels:
             f"{table.where(int((ids == '').argmax()))}: the id in column '{column}' is blank. "
             "Give every plot an id, and remove rows that are no plots."
         )
+    if sums := [row for row, name in enumerate(ids) if name.lower() in SUM_ROWS]:
+        raise InputError(f"{table.where(sums[0])}: a row of totals is no plot. Remove it.")
     if repeated := [name for name, count in Counter(ids).items() if count > 1]:
         rounded = any(re.fullmatch(r"\d[.,]\d+E\+\d+", name, re.IGNORECASE) for name in repeated)
         remedy = (

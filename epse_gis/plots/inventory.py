@@ -59,7 +59,7 @@ class Inventory:
         column = (forced[1] if forced else name).strip("`")
         if not forced and (self.table.find(column) is None or self.table.is_numeric(column)):
             return [self.variable(name, by, option)]
-        labels = self.class_labels(column, option)
+        labels = self.table.classes(column, option)
         classes = natural_order(labels[labels != ""])
         if len(classes) > MAX_CLASSES or (not forced and len(classes) > max(20, len(self) / 2)):
             raise InputError(
@@ -76,7 +76,7 @@ class Inventory:
             return self._measured(name.strip("`"), by, option)
         column, equals, label = name.partition("=")
         if equals and self.table.find(column):
-            labels = self.class_labels(column, option)
+            labels = self.table.classes(column, option)
             if label not in labels:
                 raise InputError(
                     f"{self.table.name}: no plot has {name} for {option}. The classes are "
@@ -102,19 +102,7 @@ class Inventory:
         return np.bincount(variable.plot, value, len(self)).astype(float)
 
     def group_keys(self, by: Sequence[str]) -> dict[str, Labels]:
-        return {column: self.class_labels(column, "--by") for column in by}
-
-    def class_labels(self, column: str, option: str) -> Labels:
-        labels = self.table.labels(column, option)
-        spellings: dict[str, list[str]] = {}
-        for label in sorted(set(labels)):
-            spellings.setdefault(label.casefold(), []).append(label)
-        if twins := [" and ".join(same) for same in spellings.values() if len(same) > 1]:
-            warn(
-                f"{self.table.name}: column '{column}' has classes that differ only in letter "
-                f"case, and they are kept apart: {listing(twins)}."
-            )
-        return labels
+        return {column: self.table.classes(column, "--by") for column in by}
 
     def _measured(self, name: str, by: Sequence[str], option: str) -> Variable:
         is_constant = name == "1" and self.table.find(name) is None

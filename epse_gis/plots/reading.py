@@ -1,6 +1,7 @@
 """The one place where a table is read, whatever its format."""
 
 import itertools
+import re
 import warnings
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
@@ -12,7 +13,7 @@ import pandas as pd
 
 from epse_gis.errors import InputError, listing, suggestion
 from epse_gis.plots.delimited import Row, read_delimited, split_header
-from epse_gis.plots.table import Table
+from epse_gis.plots.table import Table, folded
 
 _TEXT_SUFFIXES = ("", ".csv", ".tsv", ".txt", ".tab", ".dat")
 _BATCH_ROWS = 20_000
@@ -65,6 +66,11 @@ def _from_file(path: Path, how: Reading, columns: Collection[str] | None) -> Tab
         return _from_vector(path, how)
     except InputError:
         raise
+    except UnicodeError:
+        raise InputError(
+            f"{path} holds text that is not UTF-8. Save it as UTF-8 or, for a shapefile, name "
+            "its encoding with --encoding."
+        ) from None
     except Exception as error:  # each library has its own ways to fail on a damaged file
         raise InputError(
             f"{path} cannot be read for {how.option} ({' '.join(str(error).split())}). It may be "
@@ -76,7 +82,9 @@ def _from_rows(rows: Iterable[Row], name: str, columns: Collection[str] | None =
     header, body = split_header(rows, name)
     width = max((k + 1 for k, title in enumerate(header) if title), default=0)
     kept = [
-        k for k, title in enumerate(header) if title and (not columns or title.upper() in columns)
+        k
+        for k, title in enumerate(header)
+        if title and (not columns or folded(title).upper() in columns)
     ]
     batches, lines = [], []
     while batch := list(itertools.islice(body, _BATCH_ROWS)):
@@ -100,7 +108,7 @@ def _from_workbook(path: Path, how: Reading) -> Table:
     with warnings.catch_warnings(), path.open("rb") as stream:
         warnings.simplefilter("ignore")  # about styles and extensions, which hold no values
         book = openpyxl.load_workbook(stream, data_only=True)
-    filled = [sheet.title for sheet in book.worksheets if sheet.max_row > 1]
+    filled = [sheet.title for sheet in book.worksheets if min(sheet.max_row, sheet.max_column) > 1]
     sheet = book[_chosen_layer(path, [s.title for s in book.worksheets], filled, how, "sheet")]
     rows = list(enumerate(sheet.iter_rows(values_only=True), start=1))
     texts = [(n, ["" if cell is None else str(cell) for cell in cells]) for n, cells in rows]
@@ -132,8 +140,21 @@ def _from_vector(path: Path, how: Reading) -> Table:
     layer = _chosen_layer(path, list(kinds), suitable, how, "layer")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # GDAL's remarks on rings and measures; repairs come later
-        frame = geopandas.read_file(location, layer=layer, engine="pyogrio")
+        encoding = how.encoding if location.lower().endswith(".shp") else None
+        frame = geopandas.read_file(location, layer=layer, engine="pyogrio", encoding=encoding)
+    if path.suffix.lower() in (".geojson", ".json"):
+        _check_all_features_read(path, len(frame))
     return _from_frame(frame, str(path))
+
+
+def _check_all_features_read(path: Path, count: int) -> None:
+    """GDAL passes over a malformed feature without a word, and its area would be lost."""
+    stated = len(re.findall(rb'"geometry"\s*:', path.read_bytes()))
+    if count < stated:
+        raise InputError(
+            f'{path}: only {count} of its {stated} features can be read. Each needs "type": '
+            '"Feature". Mend the file, or export it again.'
+        )
 
 
 def _inside_archive(path: Path, how: Reading) -> str:

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from epse_gis.arrays import Array, Floats, Ints, Labels
-from epse_gis.errors import InputError, suggestion
+from epse_gis.errors import InputError, listing, suggestion, warn
 from epse_gis.plots.numbers import MISSING, parse_number, proven_marks
 
+SUM_ROWS = ("total", "totals", "sum", "grand total")
 _BLANK_LABELS = ("NA", "#N/A")
 _EVIDENCE_ROWS = 2000
 
@@ -48,7 +50,7 @@ class Table:
         """The first of these columns that exists, whatever its letter case."""
         for name in names:
             exact = [column for column in self.columns if column == name]
-            found = exact or [c for c in self.columns if _folded(c) == _folded(name)]
+            found = exact or [c for c in self.columns if folded(c) == folded(name)]
             if len(found) > 1:
                 raise InputError(
                     f"{self.name} has {len(found)} columns named '{name}'. Rename one."
@@ -74,6 +76,18 @@ class Table:
         """Trimmed text, with '' for a blank and '3' for 3.0."""
         codes, values = self._distinct(self.require(name, option))
         return np.array([*map(as_label, values), ""], dtype=object)[codes]
+
+    def classes(self, name: str, option: str = "") -> Labels:
+        """Labels that name groups, where two spellings would split one group in two."""
+        labels, spellings = self.labels(name, option), defaultdict(list)
+        for label in sorted(set(labels)):
+            spellings[folded(unicodedata.normalize("NFKC", label)).rstrip(".,;")].append(label)
+        if twins := [" and ".join(same) for same in spellings.values() if len(same) > 1]:
+            warn(
+                f"{self.name}: column '{name}' has names that differ only in case, spacing or a "
+                f"final stop, and they are kept apart: {listing(twins)}."
+            )
+        return labels
 
     def is_numeric(self, name: str) -> bool:
         """True once half the values are numbers, so that one typo cannot turn them into classes."""
@@ -181,5 +195,6 @@ def _looks_numeric(value: Any) -> bool:
     return any(parse_number(text, mark) is not None for mark in ".,")
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
+    """A column name without what people vary: letter case, and spaces for underscores."""
     return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFC", name).strip().casefold())

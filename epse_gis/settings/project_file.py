@@ -27,7 +27,7 @@ def read_project(path: Path) -> dict[str, Any]:
             f"{path} is nested too deeply, or holds an absurd number. Mend it."
         ) from None
     version = options.pop("format_version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
+    if str(version) != str(FORMAT_VERSION):
         raise InputError(
             f"{path} has format_version {version!r}, and this release reads {FORMAT_VERSION}. "
             "Upgrade epse-gis."
@@ -70,7 +70,9 @@ def _syntax_error(path: Path, text: str, reason: str) -> InputError:
     place = re.search(r"at line (\d+)", reason)
     number = int(place[1]) if place else len(text.rstrip().split("\n"))
     line = lines[number - 1].strip()
-    if re.search("[\u201c\u201d\u2018\u2019]", line):
+    if "\u00a0" in line:
+        fix = "Replace the no-break space with an ordinary one."
+    elif re.search("[\u201c\u201d\u2018\u2019]", line):
         fix = "Replace the curly quotation marks with straight ones."
     elif "\\" in line:
         fix = "Write the path with forward slashes, or in 'single quotes'."

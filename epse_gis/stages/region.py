@@ -157,7 +157,7 @@ def _unit_shapes(settings: Settings, polygons: Polygons) -> UnitShapes:
             f"{table.name}: say which column names the units with --unit-field. It has: "
             f"{listing(table.columns, 20) or 'none, so add one'}."
         )
-    labels = table.labels(column, "--unit-field")
+    labels = table.classes(column, "--unit-field")
     if (unnamed := (labels == "") | (labels == ALL)).any():
         raise InputError(
             f"{table.where(int(unnamed.argmax()))}: '{column}' is blank or {ALL}. Name the unit."

@@ -154,13 +154,14 @@ def _listed_areas(settings: Settings, frame: Frame) -> Floats:
     table = table_of(settings, "unit_areas")
     names, areas = table.labels("unit", "--unit-areas"), table.numbers("area", "--unit-areas")
     unit = positions(frame.units, names)
-    repeated = np.bincount(unit + 1)[unit + 1] > 1
-    if (bad := (unit < 0) | repeated | (areas <= 0)).any():
-        raise InputError(
-            f"{table.where(int(bad.argmax()))}: unit '{names[bad][0]}' is unknown, listed twice, "
-            "or "
-            f"has no positive area. The units are {listing(frame.units)}."
-        )
+    for bad, fault in (
+        (unit < 0, f"is none of {listing(frame.units)}"),
+        (np.bincount(unit + 1)[unit + 1] > 1, "is listed twice"),
+        (~(areas > 0), "has no positive area"),
+    ):
+        if bad.any():
+            where = table.where(int(bad.argmax()))
+            raise InputError(f"{where}: unit '{names[bad][0]}' {fault}. Correct or remove the row.")
     official = np.full(len(frame.units), np.nan)
     official[unit] = areas
     return official
