@@ -16,7 +16,7 @@ from epse_gis.outputs.record import RECORD, fingerprint, read_record, recorded_l
 from epse_gis.outputs.tables import read_written
 from epse_gis.plots.inventory import Inventory
 from epse_gis.result import Result
-from epse_gis.settings.loading import parse_options
+from epse_gis.settings.loading import conflicts, parse_options
 from epse_gis.settings.schema import ESTIMATE_OPTIONS, OPTIONS, Settings, flag
 from epse_gis.stages.estimating import estimate_all
 from epse_gis.stages.inputs import load_inventory, requested_measures
@@ -58,6 +58,7 @@ def _settings(run: Path, record: dict[str, Any], options: Mapping[str, Any]) -> 
     stored = {name: v for name, v in record["settings"].items() if name not in _NOT_INHERITED}
     if "estimate" in given or "ratio" in given:
         stored |= {"estimate": None, "ratio": None, "by": None, "reference": None}
+        stored["map_class"] = stored["map_class"] if "reference" in given else None
     if "plots" in given:
         stored |= {"plots_layer": None, "encoding": None, "decimal": None}
     source = "fia" if stored["fia"] else "plots"
@@ -65,7 +66,10 @@ def _settings(run: Path, record: dict[str, Any], options: Mapping[str, Any]) -> 
         raise InputError(f"The run in {run} took its plots from {flag(source)}. Give that instead.")
     if source not in given:
         stored[source] = recorded_location(run, record, source)
-    return Settings(**(parse_options(stored, Path(), str(run / RECORD)) | given))
+    settings = Settings(**(parse_options(stored, Path(), str(run / RECORD)) | given))
+    if problems := conflicts(settings):
+        raise InputError(problems[0])
+    return settings
 
 
 def _survey(run: Path, record: dict[str, Any]) -> Survey:

@@ -42,12 +42,16 @@ def cluster(tmp_path):
             process.wait()
 
 
-def test_a_cluster_gives_the_threaded_result_even_when_a_worker_dies(tmp_path, cluster):
+def test_a_cluster_gives_the_threaded_result_even_when_a_worker_dies(
+    tmp_path, cluster, monkeypatch
+):
     address, client, workers = cluster
     world = World(tmp_path, shape=(160, 160))
     units = layer(shapely.box(3, 3, 70, 170), shapely.box(70, 3, 150, 150), unit=["a", "b"])
     options = {"units": units, "breaks": None, "valid": "red > 400", "compare": True, "chunk": 16}
     expected, expected_map = world.mapped(**options)
+    monkeypatch.chdir(tmp_path.parent)  # not the workers' folder
+    options["raster"] = {name: f"{tmp_path.name}/{name}.tif" for name in world.rasters}
     tasks = []
 
     def watch(step, done, total):

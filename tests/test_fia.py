@@ -250,3 +250,11 @@ def test_what_is_missing_is_named(run, tables, table, change, options, message):
         tables[table] = change(tables[table])
     with pytest.raises(InputError, match=message):
         run(**options)
+
+
+def test_blanks_that_would_shrink_a_total_are_reported(run, tables):
+    tables["TREE"]["TPA_UNADJ"] = [75, None, 1, 6, 6, 6]
+    assert warned(run(estimate="trees"), "TPA_UNADJ is blank on 1 row")
+    tables["COND"]["RESERVCD"] = None
+    with pytest.raises(InputError, match="no values in RESERVCD"):
+        run(land="timberland")

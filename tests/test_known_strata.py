@@ -152,6 +152,7 @@ def test_counts_without_areas_give_totals_in_pixels_and_say_so():
         ({"stratum": [1, 1, 1, 2]}, "listed more than once"),
         ({"stratum": [1, 2, 1, "Total"]}, "row of totals"),
         ({"stratum": [1, 2, 1, 3]}, "row 7: stratum '2' of unit b has no pixels"),
+        ({"unit": ["a", "a", "(all)", "(all)"]}, "row of totals"),
         ({"unit": list("aacc")}, "row 5: the plot is in no unit"),
         ({"pixels": [0.75, 0.25, 0.5, 0.5]}, "no count of pixels"),
         ({"pixels": [1, None, 1, 1]}, "blank or negative"),

@@ -257,3 +257,26 @@ def test_greg_is_exact_for_a_variable_that_is_linear_in_the_bands(world):
     result = world.run(units=HALVES, unit_field="name", estimate="linear", compare=True, chunk=13)
     for unit, truth in (("west", linear[:, :30]), ("east", linear[:, 30:]), ("(all)", linear)):
         assert row_of(result, "linear", "greg", unit)["mean"] == close(truth.mean())
+
+
+def test_dropping_blanks_says_what_it_merges_and_never_loses_a_group(world):
+    options = {"estimate": "volume", "missing": "drop"}
+    plots = world.plots.assign(volume=world.plots["volume"].where(world.cols >= 30))
+    result = world.run(**options, plots=plots, units=HALVES, unit_field="name", by="kind")
+    assert warned(result, "For 'volume', without its blanks", "west into east")
+    assert warned(result, "Blanks of 'volume' lie in kind fir, oak, pine")
+    plots = world.plots.assign(volume=world.plots["volume"].where(world.plots["kind"] != "oak"))
+    with pytest.raises(InputError, match="blank on every plot with kind oak"):
+        world.run(**options, plots=plots, by="kind")
+
+
+def test_a_group_cannot_take_the_name_of_the_whole(world):
+    with pytest.raises(InputError, match="Rename it"):
+        world.run(plots=world.plots.replace({"oak": "(all)"}), by="kind")
+
+
+def test_class_shares_get_no_estimator_under_which_they_would_not_add_up(world):
+    table = world.run(estimate="kind", compare=True).estimates
+    assert table.groupby("estimator")["mean"].sum().to_dict() == close(
+        {"ps": 1, "ht": 1, "greg": 1}
+    )

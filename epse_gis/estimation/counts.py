@@ -10,8 +10,6 @@ from epse_gis.errors import InputError, listing, warn
 from epse_gis.estimation.frame import ALL, Frame, Placement
 from epse_gis.plots.table import SUM_ROWS, Table, natural_order
 
-MAX_CELLS = 20_000_000
-
 
 def frame_from_counts(table: Table, area_unit: str, pixel_area: float | None) -> Frame:
     """Without an area column or a pixel's area, the areas are in pixels."""
@@ -29,17 +27,8 @@ def frame_from_counts(table: Table, area_unit: str, pixel_area: float | None) ->
     # Neighbours matter for merging: codes are in numeric order, names in that of the table.
     is_coded = table.is_numeric("stratum")
     stratum_names = natural_order(strata) if is_coded else list(dict.fromkeys(strata))
-    shape = len(unit_names), len(stratum_names)
-    check_cells(*shape)
+    frame = Frame.empty(unit_names, stratum_names, area_unit)
     cells = positions(unit_names, units), positions(stratum_names, strata)
-    frame = Frame(
-        unit_names,
-        stratum_names,
-        np.full(shape, "", dtype=object),
-        np.zeros(shape, dtype=np.int64),
-        np.zeros(shape),
-        area_unit,
-    )
     labels = table.labels("label") if table.find("label") else strata
     frame.labels[cells] = np.where(labels == "", strata, labels)
     frame.pixels[cells], frame.area[cells] = pixels, area
@@ -66,14 +55,6 @@ def place_by_labels(
     return Placement(unit, stratum, stratum, status)
 
 
-def check_cells(units: int, strata: int) -> None:
-    if units * strata > MAX_CELLS:
-        raise InputError(
-            f"{units:,} units by {strata:,} strata are past the limit of {MAX_CELLS:,} "
-            "combinations. Use fewer of either."
-        )
-
-
 def positions(names: list[str], labels: Labels) -> Ints:
     """-1 for a label that is not among the names."""
     return pd.Index(names, dtype=object).get_indexer(pd.Index(labels, dtype=object))
@@ -91,10 +72,11 @@ def _sizes(table: Table, column: str) -> Floats:
 
 def _check_rows(table: Table, units: Labels, strata: Labels, pixels: Floats) -> None:
     seen = Counter(zip(units, strata, strict=True))
+    unit_sums = (*SUM_ROWS, ALL) if len(set(units)) > 1 else ()
     for row, (unit, stratum) in enumerate(zip(units, strata, strict=True)):
         if not unit or not stratum:
             fault = "the unit or the stratum is blank. Fill it in, or remove the row"
-        elif stratum.lower() in SUM_ROWS or unit.lower() in SUM_ROWS:
+        elif stratum.lower() in (*SUM_ROWS, ALL) or unit.lower() in unit_sums:
             fault = "a row of totals would count its area twice. Remove it"
         elif seen[unit, stratum] > 1:
             fault = f"stratum '{stratum}' is listed more than once. Keep one row for it"

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 from scipy.special import chdtrc
 
-from epse_gis.errors import counted, listing, warn
+from epse_gis.errors import collect_warnings, counted, listing, warn
 from epse_gis.estimation.frame import USED
 from epse_gis.estimation.weighting import Survey, Weighting
 
@@ -21,6 +21,17 @@ def review_weighting(survey: Survey, weighting: Weighting) -> None:
         _report_uneven_sample(survey, weighting)
     elif survey.design.clusters is not None:
         _report_clusters(survey, weighting)
+
+
+def review_reweighting(survey: Survey, whole: Weighting, part: Weighting, variable: str) -> None:
+    """Leaving out a variable's blanks can force merges that strata.csv does not show."""
+    if (whole.host == part.host).all() and (whole.merged_into == part.merged_into).all():
+        return
+    with collect_warnings() as messages:
+        _report_small_units(survey, part)
+        _report_merges(survey, part)
+    for message in messages:
+        warn(f"For '{variable}', without its blanks: {message}")
 
 
 def _report_unused_plots(survey: Survey) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from epse_gis.arrays import Bools, Floats, Ints
 from epse_gis.errors import listing, warn
+from epse_gis.estimation.diagnostics import review_reweighting
 from epse_gis.estimation.frame import ALL, Assistance
 from epse_gis.estimation.measures import Groups, Measure, adjusted
 from epse_gis.estimation.weighting import Survey, Weighting
@@ -61,6 +62,8 @@ class Estimator:
         survey = self._survey
         keep = measure.plots_with_values(self._inventory, survey.placement.used, missing)
         regional, local = self.weigh(keep)
+        whole, _ = self.weigh(survey.placement.used)
+        review_reweighting(survey, whole, regional, measure.name.partition("=")[0])
         splits = bool(by) and all(column in measure.top.keys for column in by)
         step = max(_VALUES_AT_ONCE // len(keep), 1)
         for columns in [(), by] if splits else [()]:
@@ -110,6 +113,7 @@ class Estimator:
         if assistance is None:
             return ["ps", "ht"]
         is_share = assistance.is_share and not (abs(measure.top.value - 0.5) > 0.5).any()
+        is_share &= "=" not in measure.name  # the shares of classes would not add up to 1
         on_scale = is_share or measure.name.casefold() == assistance.response.casefold()
         is_whole = measure.bottom is None and not block.groups.is_split
         return ["ps", "ht", "greg", *["model_assisted"] * (on_scale and is_whole)]

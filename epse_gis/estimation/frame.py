@@ -7,6 +7,7 @@ import numpy as np
 from epse_gis.arrays import Bools, Floats, Ints, Labels
 from epse_gis.errors import InputError, listing, warn
 
+MAX_CELLS = 20_000_000
 ALL = "(all)"
 USED = "used"
 NO_IMAGERY_LABEL = "no imagery"
@@ -25,6 +26,17 @@ class Frame:
     area_unit: str
     gap: int | None = None  # the position of the stratum without imagery
     centres: Floats | None = None  # of the units, to find a small unit's neighbour
+
+    @classmethod
+    def empty(cls, units: list[str], strata: list[str], area_unit: str) -> "Frame":
+        if len(units) * len(strata) > MAX_CELLS:
+            raise InputError(
+                f"{len(units):,} units by {len(strata):,} strata are past the limit of "
+                f"{MAX_CELLS:,} combinations. Use fewer of either."
+            )
+        shape = len(units), len(strata)
+        labels, pixels = np.full(shape, "", dtype=object), np.zeros(shape, dtype=np.int64)
+        return cls(units, strata, labels, pixels, np.zeros(shape), area_unit)
 
     @property
     def has_units(self) -> bool:

@@ -34,7 +34,21 @@ class Measure:
         blank = np.zeros(len(used), dtype=bool)
         for variable in self.variables:
             blank[variable.plot[np.isnan(variable.value)]] = True
-        return without_blanks(self.name, inventory, used, blank, missing)
+        keep = without_blanks(self.name, inventory, used, blank, missing)
+        for column, key in self.top.keys.items() if (keep != used).any() else ():
+            affected = set(key[(used & blank)[self.top.plot]])
+            if lost := natural_order(affected - set(key[keep[self.top.plot]])):
+                raise InputError(
+                    f"'{self.name}' is blank on every plot with {column} {listing(lost)}, whose "
+                    "area would pass to the other groups. Fill it in, with 0 if there is nothing."
+                )
+            warn(
+                f"Blanks of '{self.name}' lie in {column} {listing(natural_order(affected))}. "
+                "Their "
+                "area passes to all plots of their strata, so group totals hold only if the "
+                "blanks have nothing to do with the group."
+            )
+        return keep
 
 
 def without_blanks(
@@ -87,6 +101,8 @@ class Groups:
             natural_order(x for v in measure.variables if c in v.keys for x in pd.unique(v.keys[c]))
             for c in by
         ]
+        if clashing := [c for c, levels in zip(by, self._levels, strict=True) if ALL in levels]:
+            raise InputError(f"--by {clashing[0]} has a group {ALL}, our name for all. Rename it.")
         self._codes = {id(v): self._record_codes(v) for v in measure.variables}
         whole = [self._codes[id(v)] for v in measure.variables if self.splits(v)]
         self.codes = np.unique(np.concatenate(whole)) if by else np.zeros(1, dtype=np.int64)

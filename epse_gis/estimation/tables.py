@@ -1,5 +1,7 @@
 """A survey as the tables strata.csv and weights.csv, and back again."""
 
+import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -77,16 +79,11 @@ def survey_from_tables(
 ) -> Survey:
     """From tables of text, as they were written."""
     units, names = list(dict.fromkeys(strata["unit"])), record["strata"]
-    shape = len(units), len(names)
-    frame = Frame(
-        units,
-        names,
-        np.full(shape, "", dtype=object),
-        np.zeros(shape, dtype=np.int64),
-        np.zeros(shape),
-        record["area_unit"],
-        None if record["no_imagery"] is None else names.index(record["no_imagery"]),
-        None if record["unit_centres"] is None else np.array(record["unit_centres"]),
+    gap, centres = record["no_imagery"], record["unit_centres"]
+    frame = replace(
+        Frame.empty(units, names, record["area_unit"]),
+        gap=None if gap is None else names.index(gap),
+        centres=None if centres is None else np.array(centres),
     )
 
     def text(table: pd.DataFrame, column: str) -> Any:
@@ -111,7 +108,7 @@ def survey_from_tables(
 
 def _stratum_names(frame: Frame, position: Ints) -> Any:
     """Whole numbers where all strata are, else text. Blank at -1."""
-    if all(name.lstrip("-").isdecimal() and name == str(int(name))[:18] for name in frame.strata):
+    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", name) for name in frame.strata):
         codes = pd.array([*map(int, frame.strata), None], dtype="Int64")[position]
         return codes if (position < 0).any() else codes.to_numpy(dtype=np.int64)
     return np.array([*frame.strata, None], dtype=object)[position]

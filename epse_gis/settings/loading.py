@@ -77,7 +77,10 @@ def load_settings(
     for one, other in (*_RIVALS, *((b, a) for a, b in _RIVALS)):
         if any(name in given and _differs(name, given[name]) for name in one):
             inherited = {name: value for name, value in inherited.items() if name not in other}
-    return with_defaults(Settings(**(inherited | given)))
+    chosen = inherited | given
+    if "scheduler" in chosen:  # workers have another working folder
+        chosen = {name: _anchor(name, value, Path.cwd()) for name, value in chosen.items()}
+    return with_defaults(Settings(**chosen))
 
 
 def parse_options(options: Mapping[str, Any], folder: Path, file: str | None) -> dict[str, Any]:

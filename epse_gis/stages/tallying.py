@@ -1,11 +1,12 @@
 """Turn what the scan counted into a frame, and place the plots in it."""
 
+from dataclasses import replace
+
 import numpy as np
 import shapely
 
 from epse_gis.arrays import Ints
 from epse_gis.errors import InputError, counted, listing, warn
-from epse_gis.estimation.counts import check_cells
 from epse_gis.estimation.frame import ALL, NO_IMAGERY_LABEL, USED, Frame, Placement
 from epse_gis.raster.access import shown
 from epse_gis.raster.kernel import NO_IMAGERY
@@ -39,18 +40,12 @@ def frame_and_placement(
         gap = len(codes)
         names, texts = [*names, str(codes[-1] + 1)], [*texts, NO_IMAGERY_LABEL]
         codes.append(NO_IMAGERY)
-    check_cells(len(units), len(codes))
-    shapes, shape = region.unit_shapes, (len(units), len(codes))
-    frame = Frame(
-        [ALL] if settings.units is None else shapes.names if shapes else [str(u) for u in units],
-        names,
-        np.tile(np.array(texts, dtype=object), (len(units), 1)),
-        np.zeros(shape, dtype=np.int64),
-        np.zeros(shape),
-        str(settings.area_unit),
-        gap,
-        None if shapes is None else _centres(shapes.shapes),
-    )
+    unit_names, centres = [ALL] if settings.units is None else [str(u) for u in units], None
+    if region.unit_shapes is not None:
+        unit_names, centres = region.unit_shapes.names, _centres(region.unit_shapes.shapes)
+    frame = Frame.empty(unit_names, names, str(settings.area_unit))
+    frame = replace(frame, gap=gap, centres=centres)
+    frame.labels[:] = texts
     keys = np.array(list(tally.pixels))
     cells = _positions(units, keys[:, 0]), _positions(codes, keys[:, 1])
     frame.pixels[cells] = list(tally.pixels.values())

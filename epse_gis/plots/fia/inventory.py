@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from epse_gis.arrays import Bools, Floats, Ints, Labels
-from epse_gis.errors import InputError, listing, suggestion
+from epse_gis.errors import InputError, counted, listing, suggestion, warn
 from epse_gis.plots.fia.database import FiaDatabase
 from epse_gis.plots.fia.evaluation import evaluation_rows
 from epse_gis.plots.identity import plot_ids
@@ -56,9 +56,9 @@ class FiaInventory(Inventory):
         self.sampled = self._sampled_shares()
         self._on_land = self._conditions.numbers("COND_STATUS_CD") == 1
         if land == "timberland":
-            productive = self._conditions.numbers("SITECLCD", "--land timberland") <= 6
-            unreserved = self._conditions.numbers("RESERVCD", "--land timberland") == 0
-            self._on_land &= productive & unreserved
+            forest = self._conditions.take(np.flatnonzero(self._on_land))
+            productive, reserved = _filled(forest, "SITECLCD") <= 6, _filled(forest, "RESERVCD")
+            self._on_land[self._on_land.copy()] = productive & (reserved == 0)
 
     def has(self, name: str) -> bool:
         return name.lower() in VARIABLES or super().has(name)
@@ -108,7 +108,7 @@ class FiaInventory(Inventory):
         if len(trees) and np.isnan(per_tree).all():
             raise InputError(f"{trees.name} holds no values for '{name}'. Leave it out.")
         # FIADB leaves blank what does not apply, such as a sapling's volume: that adds nothing.
-        value = np.nan_to_num(per_tree * trees.numbers("TPA_UNADJ")) * self._scale
+        value = np.nan_to_num(per_tree * _filled(trees, "TPA_UNADJ")) * self._scale
         basis = np.where(diameter < _MICROPLOT_BELOW_INCHES, _MICROPLOT, _SUBPLOT)
         if self.table.find("MACRO_BREAKPOINT_DIA"):
             limit = self.table.numbers("MACRO_BREAKPOINT_DIA")[plot]
@@ -200,6 +200,19 @@ class FiaInventory(Inventory):
             sampled = np.where(status == 5, 0, np.where(np.isnan(own), whole, own))
             shares.append(np.bincount(plot, sampled, len(self)))
         return np.column_stack(shares)
+
+
+def _filled(table: Table, column: str) -> Floats:
+    """A column that every one of these rows should have. FIA leaves out a row that lacks it."""
+    values = table.numbers(column)
+    if (blank := np.isnan(values)).any():
+        if blank.all():
+            raise InputError(f"{table.name} holds no values in {column}. Download it again.")
+        warn(
+            f"{table.name}: {column} is blank on {counted(int(blank.sum()), 'row')}, which add "
+            "nothing."
+        )
+    return values
 
 
 def _plot_table(database: FiaDatabase, assigned: Table, ids: Labels) -> Table:
