@@ -12,7 +12,12 @@ from epse_gis.settings.loading import conflicts
 from epse_gis.settings.schema import Settings
 from epse_gis.stages import stratifying
 from epse_gis.stages.estimating import check_overfitting, estimate_all, with_model
-from epse_gis.stages.inputs import load_inventory, plot_design, requested_measures
+from epse_gis.stages.inputs import (
+    load_inventory,
+    plot_design,
+    requested_measures,
+    with_default_variable,
+)
 from epse_gis.stages.passes import Progress, no_progress
 from epse_gis.stages.publishing import open_output, publish_run
 
@@ -20,6 +25,7 @@ from epse_gis.stages.publishing import open_output, publish_run
 def run_job(settings: Settings, progress: Progress = no_progress) -> Result:
     if problems := conflicts(settings):
         raise InputError(problems[0])
+    settings = with_default_variable(settings)
     # Idle BLAS threads spin against the scan's, and their number would change a fit's last digit.
     one_blas_thread = threadpool_limits(1, user_api="blas")
     with (

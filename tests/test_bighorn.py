@@ -196,10 +196,17 @@ def test_true_coordinates_move_a_plot(expected):
     assert result.strata["plots"].tolist() == [40, 16]
 
 
-def test_init_drafts_a_project_that_runs(expected, epse, tmp_path):
-    files = ["WYbighorn_dem_250m.img", MAP["map"], "plots.csv", DISTRICTS["units"]]
-    assert epse("init", *files, "--project", tmp_path / "project.toml")[0] == 0
+@pytest.mark.parametrize("files", [".", "*"])
+def test_init_drafts_a_project_that_runs(expected, epse, tmp_path, files):
+    status, printed, _ = epse("init", files, "--project", tmp_path / "project.toml")
+    assert status == 0 and "units: WYbighorn_districtbnd.shp" in printed
+    assert 'CHECK: write "acre"' in (tmp_path / "project.toml").read_text()
     result = epse_gis.run(tmp_path / "project.toml")
-    assert result.strata["pixels"].sum() == 72036
+    assert result.strata["pixels"].sum() == 72020 - 32
     assert set(result.strata["unit"]) == set(expected["A"]["by_district"]["units"])
     assert row_of(result, "volume")["plots"] == 56
+
+
+def test_the_dems_background_of_zeros_is_noticed_without_a_boundary(expected):
+    assert warned(run(**CASE_B, boundary=None), "--nodata elev=0")
+    assert not warned(run(**CASE_B), "--nodata")

@@ -195,3 +195,10 @@ def test_projects_and_runs_of_every_format_version_still_open(version, tmp_path)
         for row in published.itertuples():
             again = row_of(result, row.variable, row.estimator, row.unit, row.group)
             assert [again["mean"], again["mean_se"]] == close([row.mean, row.mean_se], 1e-7)
+
+
+def test_a_ratio_alone_replaces_the_request_of_the_run(world):
+    folder = world.mapped()[0].folder
+    for options, variable in (({"ratio": "volume/1"}, "volume/1"), ({}, "forest")):
+        result = epse_gis.estimate(folder, plots=world.plots, **options)
+        assert set(result.estimates["variable"]) == {variable}

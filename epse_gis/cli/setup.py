@@ -35,8 +35,11 @@ def init(arguments: Namespace) -> None:
     overwrite = options.pop("overwrite", False)
     if target.suffix.lower() != ".toml":
         raise InputError(f"--project {target} is no TOML file. End its name in .toml.")
-    _write_new(target, draft_project(arguments.files, options, target).encode(), overwrite)
-    print(f"Wrote {target}. Read its lines marked CHECK, then:\n  epse run {target}")
+    text, roles = draft_project(arguments.files, options, target)
+    _write_new(target, text.encode(), overwrite)
+    print("\n".join(f"{role:>9}: {file}" for file, role in roles.items()))
+    print(f"Wrote {target}. Read its lines marked CHECK, then:")
+    print(f"  epse check {target}\n  epse run {target}")
 
 
 def plugin(arguments: Namespace) -> None:

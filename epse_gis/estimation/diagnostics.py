@@ -9,7 +9,7 @@ from epse_gis.errors import collect_warnings, counted, listing, warn
 from epse_gis.estimation.frame import USED
 from epse_gis.estimation.weighting import Survey, Weighting
 
-_UNLIKELY = 1e-4
+_UNLIKELY = 0.01
 _LARGE_SAMPLING_FRACTION = 0.05
 
 
@@ -88,10 +88,10 @@ def _report_uneven_sample(survey: Survey, weighting: Weighting) -> None:
     freedom = weighting.stratified.cell.max() + 1 - len(weighting.units)
     if freedom and chdtrc(freedom, statistic) < _UNLIKELY:
         warn(
-            "The plots are not spread over the strata in proportion to area. That is as it should "
-            "be if the sample was allocated by these strata: 'ps' with --variance paper then "
-            "holds, but 'ht' and the relative efficiency do not. Otherwise check that the plots "
-            "cover the whole region, or give --weight."
+            "The plots are not spread over the strata in proportion to area. Check that they "
+            "cover the whole region, that the region holds no background fill, and whether they "
+            "need --weight. If the sample was allocated by an existing map's classes, this is "
+            "expected: 'ps' with --variance paper then holds, but 'ht' and RE do not."
         )
     fraction = len(weighting.rows) / survey.frame.pixels.sum()
     if survey.variance == "paper" and _LARGE_SAMPLING_FRACTION < fraction <= 1:

@@ -154,10 +154,20 @@ def _screen(result: Result) -> list[Shown]:
     return [shown_strata(result, _SCREEN_ROWS // 2), estimates, *accuracy]
 
 
+def region_size(result: Result) -> str:
+    unit = result.area_unit
+    return f"{result.strata['area'].sum():,.0f} {unit if unit == 'ha' else f'{unit}s'}"
+
+
 def _footnote(result: Result) -> str:
-    used = int((result.weights["status"] == USED).sum())
-    return (
-        f"{used:,} of {len(result.weights):,} plots on {result.strata['area'].sum():,.1f} "
-        f"{result.area_unit}. Means are per {result.area_unit}; total = area x mean.\n"
-        "ps: post-stratified. ht: without strata. RE: variance of ht over that of the row."
-    )
+    used, unit = int((result.weights["status"] == USED).sum()), result.area_unit
+    lines = [
+        f"{used:,} of {len(result.weights):,} plots on {region_size(result)}. Plot values are "
+        f"taken as per {unit}; total = area x mean.",
+        "ps: post-stratified. ht: without strata. RE: variance of ht over that of the row.",
+    ]
+    if (result.estimates["group"] != ALL).any():
+        lines.append(
+            f"A group's mean is per {unit} of all land. For that within it, give --ratio Y/1."
+        )
+    return "\n".join(lines)

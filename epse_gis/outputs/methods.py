@@ -4,6 +4,7 @@ from typing import Any
 
 import epse_gis
 from epse_gis.estimation.frame import USED
+from epse_gis.outputs.display import region_size
 from epse_gis.result import Result
 
 _RULES = {
@@ -35,7 +36,7 @@ def methods_text(result: Result, record: dict[str, Any]) -> tuple[str, list[str]
     settings, strata = record["settings"], result.strata
     plots, units = int((result.weights["status"] == USED).sum()), strata["unit"].nunique()
     sentences = [
-        f"We estimated means and totals for {strata['area'].sum():,.0f} {result.area_unit} from "
+        f"We estimated means and totals for {region_size(result)} from "
         f"{plots:,} plots, using epse_gis {epse_gis.__version__}.",
         _strata_sentences(result, record),
     ]

@@ -108,7 +108,7 @@ def recorded_location(folder: Path, record: dict[str, Any], option: str) -> str:
     entry: dict[str, Any] = next((e for e in record["inputs"] if e["option"] == option), {})
     places = [Path(entry["path"])] if entry else []
     if "relative_path" in entry:
-        places.insert(0, folder.resolve() / entry["relative_path"])
+        places.insert(0, (folder.resolve() / entry["relative_path"]).resolve())
     present = [str(place) for place in places if place.exists()]
     if not present:
         where = f"at {entry['path']} any more" if entry else "in a file"

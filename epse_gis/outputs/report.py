@@ -56,7 +56,7 @@ def write_report(
         record=record,
         version=epse_gis.__version__,
         plots=int((result.weights["status"] == USED).sum()),
-        area=f"{result.strata['area'].sum():,.0f}",
+        area=display.region_size(result),
         headlines=_headlines(result, whole),
         estimates={
             title: display.shown_estimates(result, rows, _MOST_ROWS)

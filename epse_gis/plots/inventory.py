@@ -107,6 +107,8 @@ class Inventory:
     def _measured(self, name: str, by: Sequence[str], option: str) -> Variable:
         is_constant = name == "1" and self.table.find(name) is None
         values = np.ones(len(self)) if is_constant else self.table.numbers(name, option)
+        if re.search(r"(?i)(cd|code)$", name) and np.nanmax(np.abs(values), initial=0) > 1:
+            warn(f"'{name}' is averaged as a number. If it holds class codes, ask for C({name}).")
         for code in _MISSING_CODES:
             if (values == code).any():
                 warn(

@@ -26,12 +26,14 @@ def suspected_fills(values: Array) -> list[float]:
     if len(levels) < 2:
         return []
     suspects = []
-    for end, rest in ((0, levels[1:]), (-1, levels[:-1])):
+    for end in (0, -1):
         level = float(levels[end])
-        stands_apart = np.abs(rest - level).min() > 0.25 * np.ptp(np.quantile(rest, [0.05, 0.95]))
+        # Quantiles, because resampling smears a few pixels between a fill and the data.
+        low, high = np.quantile(values[values != level].astype(float), [0.02, 0.98])
+        stands_apart = max(low - level, level - high) > 0.25 * (high - low)
         is_common = counts[end] >= max(_LEAST_SHARE * len(values), 3)
         is_classic = level in _CLASSIC_FILLS or abs(level) > 1e30
-        is_plausible = level in _PLAUSIBLE_FILLS and is_common and len(rest) > 20
+        is_plausible = level in _PLAUSIBLE_FILLS and is_common and len(levels) > 20
         if (is_classic and (stands_apart or is_common)) or (is_plausible and stands_apart):
             suspects.append(level)
     return suspects

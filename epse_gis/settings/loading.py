@@ -41,7 +41,7 @@ _NEEDS = {
     "y": ("x",),
 }
 _ONE_NEEDED = {
-    ("plots", "fia"): "There are no plots. Give --plots or --fia.",
+    ("plots", "fia"): "There are no plots. Name a project file, or give --plots or --fia.",
     ("raster", "map", "counts", "fia"): (
         "There are no strata. Give --raster with --model, or --map, --counts or --fia."
     ),

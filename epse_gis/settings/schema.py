@@ -121,7 +121,9 @@ class Settings:
     unit_areas: Any = _region.table("official areas: a table of unit, area")
     unit_area_field: str | None = _region.column("official areas: a column of --units")
     total_area: float | None = _region(_positive, "AREA", "official area of the whole region")
-    area_unit: str | None = _region.one_of("ha|acre", "default: ha, or acre with --fia")
+    area_unit: str | None = _region.one_of(
+        "ha|acre", "what plot values are per; default: ha, or acre with --fia"
+    )
 
     estimate: tuple[str, ...] = _estimates(
         values.names, "A,B,...", "columns, differences B-A, classes C(A)", (), "repeat"

@@ -1,10 +1,13 @@
 """The plots that the settings name, their design, and what to estimate on them."""
 
+import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from epse_gis.arrays import Labels
+from epse_gis.errors import warn
 from epse_gis.estimation.frame import SQUARE_METRES, USED
 from epse_gis.estimation.measures import Measure, collect_measures
 from epse_gis.estimation.weighting import PlotDesign
@@ -70,13 +73,20 @@ def plot_design(settings: Settings, inventory: Inventory) -> PlotDesign:
     )
 
 
+def with_default_variable(settings: Settings) -> Settings:
+    """The response or, with FIADB and no model, the forest area."""
+    if settings.estimate or not (settings.model or settings.fia):
+        return settings
+    name = Formula.parse(settings.model).response if settings.model else "area"
+    return replace(settings, estimate=(f"`{name}`" if "," in name else name,))
+
+
 def requested_measures(settings: Settings, inventory: Inventory) -> list[Measure]:
-    """By default the response, or with FIADB alone the forest area. Reference classes always."""
     names = list(settings.estimate)
-    if not names and settings.model:
-        names = [Formula.parse(settings.model).response]
-    elif not names and settings.fia:
-        names = ["area"]
+    if settings.fia and "forest" in re.split("[/,]", ",".join([*names, *settings.ratio]).lower()):
+        warn(
+            "'forest' counts a partly forested plot as wholly forest. FIA's forest area is 'area'."
+        )
     if settings.reference:
         inventory.table.require(settings.reference, "--reference")
         names = [name for name in names if name != settings.reference]

@@ -159,7 +159,7 @@ def _check_places(
 def _check_columns(
     found: Findings, settings: Settings, inventory: Inventory, formula: Formula | None, used: Bools
 ) -> None:
-    blank = replace(settings, estimate=(), ratio=(), by=(), reference=None, model=None, fia=None)
+    blank = replace(settings, estimate=(), ratio=(), by=(), reference=None, model=None)
     requests = [replace(blank, estimate=(name,)) for name in settings.estimate]
     requests += [replace(blank, ratio=(name,)) for name in settings.ratio]
     requests += [replace(blank, estimate=("1",), by=(name,)) for name in settings.by]

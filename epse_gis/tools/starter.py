@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import shapely
 
 from epse_gis.errors import InputError, listing
 from epse_gis.plots.identity import USUAL_ID_COLUMNS
@@ -24,16 +23,26 @@ from epse_gis.settings.loading import parse_options
 from epse_gis.settings.project_file import FORMAT_VERSION
 from epse_gis.settings.schema import OPTIONS
 from epse_gis.settings.values import RasterInput
+from epse_gis.tools.roles import sort_files
 
 _MOST_CLASSES = 20
-_USUAL_VARIABLES = ("forest", "volume", "biomass", "carbon", "basal_area", "trees", "cover")
-_WORTH_KNOWING = {
-    "valid": "(qa & 31) == 0",
-    "breaks": [0.25, 0.5, 0.75],
-    "boundary": "boundary.shp",
-    "by": ["forest_type"],
-    "ratio": ["volume/forest"],
-    "area_unit": "acre",
+_USUAL_VARIABLES = (
+    "forest",
+    "forest_prop",
+    "volume",
+    "biomass",
+    "carbon",
+    "basal_area",
+    "trees",
+    "cover",
+)
+# Options to show as comments, where the project has the key on the left.
+_WORTH_KNOWING: dict[str, dict[str, Any]] = {
+    "raster": {"valid": "(qa & 31) == 0", "breaks": [0.25, 0.5, 0.75], "boundary": "boundary.shp"},
+    "map": {"boundary": "boundary.shp", "reference": "COLUMN"},
+    "counts": {"stratum": "COLUMN", "pixel_size": 30, "reference": "COLUMN"},
+    "plots": {"by": ["COLUMN"], "ratio": ["volume/forest"]},
+    "fia": {"by": ["FORTYPCD"], "ratio": ["volume/area"], "land": "timberland"},
 }
 
 
@@ -50,10 +59,13 @@ class _Draft:
                 self.notes[name] = f"CHECK: {note}"
 
 
-def draft_project(files: Sequence[str], options: Mapping[str, Any], target: Path) -> str:
+def draft_project(
+    files: Sequence[str], options: Mapping[str, Any], target: Path
+) -> tuple[str, dict[str, str]]:
+    """The project file's text, and the role that each file got in it."""
     draft = _Draft(parse_options(options, Path(), None))
     with gdal_settings():
-        _sort_files(draft, files)
+        roles = sort_files(files, draft.options)
         terms = _look_at_rasters(draft)
     given = draft.options
     if not given.keys() & {"plots", "fia"} or not given.keys() & {"raster", "map", "counts", "fia"}:
@@ -61,43 +73,28 @@ def draft_project(files: Sequence[str], options: Mapping[str, Any], target: Path
             "A project needs plots (a table, points or FIADB) and a raster or counts. Name them "
             "all, as in: epse init bands.tif plots.csv boundary.shp"
         )
-    variables = ["forest", "area", "volume"] if "fia" in given else _look_at_plots(draft)
+    variables = ["area", "volume"] if "fia" in given else _look_at_plots(draft)
     if "raster" in given:
-        model = f"{_in_formula(variables[0])} ~ {' + '.join(terms)}"
-        draft.guess("model", model, "a first guess. Add terms such as I(elev**2) as you see fit")
-    draft.guess("estimate", variables, "name the plot columns that you want estimates of")
+        response = "forest" if "fia" in given else _in_formula(variables[0])
+        note = (
+            f"a first guess. Add terms such as I({given['raster'][0].names[0]}**2) as you see fit"
+        )
+        draft.guess("model", f"{response} ~ {' + '.join(terms)}", note)
+    if variables:
+        draft.guess("estimate", variables, "name the variables that you want estimates of")
+    if "fia" not in given:
+        draft.guess(
+            "area_unit", "ha", 'write "acre" if the plot values are per acre, as FIA\'s are'
+        )
+    if given.keys() & {"raster", "map"} and not given.keys() & {"boundary", "units"}:
+        draft.notes["boundary"] = "CHECK: without one, the region is every pixel that has data"
     if "units" in given and not is_raster(given["units"]):
         table = read_table(given["units"], Reading("--units", given.get("units_layer")))
         draft.guess(
             "unit_field", _naming_column(table), f"the columns are {listing(table.columns, 20)}"
         )
     draft.guess("out", str(target.parent / "results"))
-    return _as_toml(draft, target)
-
-
-def _sort_files(draft: _Draft, files: Sequence[str]) -> None:
-    rasters = list(draft.options.get("raster", ()))
-    for file in files:
-        if Path(file).suffix.lower() in (".db", ".sqlite", ".sqlite3") or any(
-            Path(file).glob("*.[cC][sS][vV]")
-        ):
-            role = "fia"
-        elif is_raster(file):
-            rasters.append(RasterInput((), file))
-            continue
-        else:
-            table = read_table(file, Reading("--plots", None, draft.options.get("encoding")))
-            role = "counts" if table.find("stratum") and table.find("pixels", "size") else "plots"
-            if table.geometry is not None and (shapely.get_dimensions(table.geometry) == 2).all():
-                is_one_region = len(table) == 1 or not table.columns or "units" in draft.options
-                role = "boundary" if is_one_region else "units"
-        if role in draft.options:
-            raise InputError(
-                f"{file} and {draft.options[role]} both look like --{role}. Name only one."
-            )
-        draft.options[role] = file
-    if rasters:
-        draft.options["raster"] = rasters
+    return _as_toml(draft, target), roles
 
 
 def _look_at_rasters(draft: _Draft) -> list[str]:
@@ -162,6 +159,9 @@ def _look_at_plots(draft: _Draft) -> list[str]:
             draft.guess(
                 "plots_crs", "EPSG:4326", "this is WGS 84, as from a GPS. FIA uses EPSG:4269"
             )
+    if "raster" not in given and (column := given.get("reference") or table.find("reference")):
+        draft.guess("reference", column, "this column is taken as the true classes")
+        return []
     reserved = {given.get(name) for name in ("id", "x", "y", "weight", "cluster")}
     values = {}
     for column in table.columns:
@@ -206,8 +206,9 @@ def _as_toml(draft: _Draft, target: Path) -> str:
         "# Paths are relative to this file. Lines marked CHECK are guesses: read them first.",
         f"format_version = {FORMAT_VERSION}",
     ]
+    hints = {k: v for key in draft.options for k, v in _WORTH_KNOWING.get(key, {}).items()}
     for name, option in OPTIONS.items():
-        value = draft.options.get(name, _WORTH_KNOWING.get(name))
+        value = draft.options.get(name, hints.get(name))
         if value is None:
             continue
         if name == "raster":
