@@ -9,6 +9,7 @@ from epse_gis.errors import collect_warnings, counted, listing, warn
 from epse_gis.estimation.frame import USED
 from epse_gis.estimation.weighting import Survey, Weighting
 
+UNEVEN_SAMPLE = "The plots are not spread over the strata in proportion to area."
 _UNLIKELY = 0.01
 _LARGE_SAMPLING_FRACTION = 0.05
 
@@ -88,7 +89,7 @@ def _report_uneven_sample(survey: Survey, weighting: Weighting) -> None:
     freedom = weighting.stratified.cell.max() + 1 - len(weighting.units)
     if freedom and chdtrc(freedom, statistic) < _UNLIKELY:
         warn(
-            "The plots are not spread over the strata in proportion to area. Check that they "
+            f"{UNEVEN_SAMPLE} Check that they "
             "cover the whole region, that the region holds no background fill, and whether they "
             "need --weight. If the sample was allocated by an existing map's classes, this is "
             "expected: 'ps' with --variance paper then holds, but 'ht' and RE do not."

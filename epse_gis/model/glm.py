@@ -25,6 +25,7 @@ class Glm:
     family: str
     intercept: float | None
     slopes: Floats
+    penalty: float = 0.0
 
     def score(self, bands: BandValues) -> Floats:
         """The linear predictor. Summed term by term: BLAS rounds differently by array shape."""
@@ -102,13 +103,14 @@ def fit_glm(
     if not penalty:
         solution = _solve_unpenalised(standard, response, weights, family, intercept)
     if solution is None:
-        ridge = penalty or RESCUE_PENALTY
-        solution, converged = _solve(standard, response, weights, family, intercept, ridge)
+        penalty = penalty or RESCUE_PENALTY
+        solution, converged = _solve(standard, response, weights, family, intercept, penalty)
         if not converged:
             raise InputError("The model did not converge. Use fewer terms or a larger --penalty.")
     slopes = np.zeros(matrix.shape[1])
     slopes[kept] = solution[1:] / spread[kept]
-    return Glm(columns, family, float(solution[0] - slopes @ centre) if intercept else None, slopes)
+    constant = float(solution[0] - slopes @ centre) if intercept else None
+    return Glm(columns, family, constant, slopes, penalty)
 
 
 def _independent_columns(matrix: Floats) -> list[int]:

@@ -84,10 +84,8 @@ def _strata_sentences(result: Result, record: dict[str, Any]) -> str:
             if model["family"] == "ratio"
             else f"{model['family']} generalised linear model"
         )
-    if settings["penalty"]:
-        kind += f" with a ridge penalty of {settings['penalty']:g}"
-    elif any("A ridge penalty" in message for message in result.warnings):
-        kind += " with a small ridge penalty to keep it finite"
+    if model["penalty"]:
+        kind += f" with a ridge penalty of {model['penalty']:g}"
     is_known = settings["coefficients"] is not None
     origin = "with known coefficients" if is_known else f"fitted to {model['plots']:,} plots"
     text = f"A {kind} ({settings['model']}), {origin}, was applied to every pixel. "

@@ -10,6 +10,7 @@ import pandas as pd
 
 import epse_gis
 from epse_gis.arrays import Floats, Ints
+from epse_gis.estimation.diagnostics import UNEVEN_SAMPLE
 from epse_gis.estimation.frame import ALL, USED
 from epse_gis.outputs import charts, display
 from epse_gis.outputs.display import Shown, fixed, interval, rounded
@@ -78,7 +79,7 @@ def write_report(
 
 
 def _headlines(result: Result, whole: pd.DataFrame) -> list[dict[str, str]]:
-    is_uneven = any("not spread over the strata" in message for message in result.warnings)
+    is_uneven = any(message.startswith(UNEVEN_SAMPLE) for message in result.warnings)
     cards = []
     for row in whole[whole["estimator"] == "ps"].head(_MOST_HEADLINES).to_dict("records"):
         margin = row["mean_upper"] - row["mean"]

@@ -36,6 +36,10 @@ class Points:
         stored = {name: np.concatenate([p.stored[name] for p in parts])[order] for name in bands}
         return cls(numbers[order], stored)
 
+    def thinned(self, most: int) -> "Points":
+        step = len(self.numbers) // most + 1
+        return Points(self.numbers[::step], {name: a[::step] for name, a in self.stored.items()})
+
 
 def usable_pixels(pixels: Pixels, zones: Painted) -> Bools | None:
     return both(pixels.valid, None if zones.index is None else zones.index > 0)

@@ -10,6 +10,7 @@ import numpy as np
 
 from epse_gis.errors import InputError
 from epse_gis.estimation.tables import frame_record
+from epse_gis.model.glm import Glm
 from epse_gis.outputs.folder import OutputFolder
 from epse_gis.outputs.geopackage import write_units
 from epse_gis.outputs.qgis import write_styles
@@ -128,7 +129,7 @@ def _named_inputs(settings: Settings) -> Iterator[tuple[str, str]]:
 
 
 def _model_record(fitted: Fitted, result: Result, errors: dict[str, float]) -> dict[str, Any]:
-    recipe, training = fitted.recipe, fitted.training
+    recipe, training, model = fitted.recipe, fitted.training, fitted.rule.model
     known = ~np.isnan(training.response)
     response, weights = training.response[known], training.weights[known]
 
@@ -146,6 +147,7 @@ def _model_record(fitted: Fitted, result: Result, errors: dict[str, float]) -> d
         if isinstance(recipe.learner, str)
         else type(recipe.learner).__name__,
         "family": recipe.family if recipe.is_glm else None,
+        "penalty": model.penalty if isinstance(model, Glm) else None,
         "coefficients": result.coefficients,
         "plots": int(known.sum()),
         "cross_fitted": fitted.is_cross_fitted,

@@ -27,6 +27,8 @@ from epse_gis.stages.passes import Progress, open_passes
 from epse_gis.stages.region import MAP_BAND, Region, open_region
 from epse_gis.stages.tallying import frame_and_placement, unit_codes
 
+_HISTOGRAM_POINTS = 20_000
+
 
 @dataclass(frozen=True)
 class Stratification:
@@ -64,6 +66,9 @@ def stratify_by_model(
     warn_of_fills(lattice.stored)
     labels = dict(enumerate(stratum_labels(formula.response, fitted.rule.breaks), start=1))
     frame, placement, preview = frame_and_placement(settings, region, tally, plots, labels)
+    pictured = None
+    if folder and settings.report:
+        pictured = lattice_predictions(fitted.rule.model, stack, lattice.thinned(_HISTOGRAM_POINTS))
     held_out = None
     if fitted.held_out is not None:
         held_out = placement.map_stratum.copy()
@@ -78,9 +83,7 @@ def stratify_by_model(
         {"plots": plots.operation, **region.operations},
         fitted,
         held_out,
-        lattice_predictions(fitted.rule.model, stack, lattice)
-        if folder and settings.report
-        else None,
+        pictured,
         _assistance(fitted, region, tally, len(inventory)) if settings.compare else None,
     )
 
