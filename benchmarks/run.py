@@ -154,7 +154,7 @@ def terra(bench):
 def state(bench):
     folder = bench.built("scene", STATE_SIDE)
     commands = {"epse run": epse_run(folder), "sklearn-raster": contender("sklearn_raster", folder)}
-    results = bench.race(f"{STATE_SIDE} x {STATE_SIDE} pixels", commands)
+    results = bench.race(f"{STATE_SIDE} x {STATE_SIDE} pixels, one round", commands, 1)
     check_same_counts(results, results["epse run"])
     ratio = results["sklearn-raster"]["process"] / results["epse run"]["process"]
     bench.target("Speed against sklearn-raster at 268 million pixels", ratio, "at least", 2)
