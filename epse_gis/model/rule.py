@@ -20,7 +20,9 @@ class Rule:
         self._family = model.family if isinstance(model, Glm) else "gaussian"
         self._cuts = [linear_cut(self._family, limit) for limit in breaks]
         # A GLM wants slices that stay in the cache; other learners pay a fixed price per call.
-        self.slice_pixels = 2**16 if isinstance(model, Glm) else 2**18
+        # Either way a wide model matrix must stay small.
+        longest = 2**16 if isinstance(model, Glm) else 2**18
+        self.slice_pixels = min(longest, 2**22 // len(model.columns.factors))
 
     def classify(self, bands: BandValues) -> tuple[Array, Floats]:
         """Strata from 1 as uint8, with 0 where the prediction is undefined; and the scores."""

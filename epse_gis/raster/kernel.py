@@ -117,10 +117,8 @@ class ScanJob:
         strata = np.zeros(shape, dtype=np.uint8)
         found = Classified(np.full(shape, np.nan, np.float32) if self.keep_prediction else None)
         weights = np.ravel(areas) if self.keep_sums and areas is not None else None
-        # Many bands make wide model matrices, so their slices are shorter.
-        step = min(rule.slice_pixels, max(2**22 // len(flat), 2**12))
-        for start in range(0, strata.size, step):
-            part: slice | Ints = slice(start, start + step)
+        for start in range(0, strata.size, rule.slice_pixels):
+            part: slice | Ints = slice(start, start + rule.slice_pixels)
             if usable is not None and not (keep := usable.ravel()[part]).all():
                 if not keep.any():
                     continue
