@@ -39,11 +39,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--reps", type=int, default=1000)
+    parser.add_argument("--rows", nargs="+", choices=list(ROWS), default=list(ROWS))
     arguments = parser.parse_args()
     print("| Model | Plots | Plain | Cross-fitted | Efficiency, plain | cross-fitted | Warned |")
     print("|---|--:|--:|--:|--:|--:|--:|")
     all_met = True
-    for name, (plots, model, options) in ROWS.items():
+    for name in arguments.rows:
+        plots, model, options = ROWS[name]
         table = census(arguments.data, plots, model, options, arguments.reps)
         plain, crossed = table.loc["plain"], table.loc["cross_fitted"]
         warned = "" if "--learner" in "".join(options) else f"{plain['overfit_warning_rate']:.1%}"

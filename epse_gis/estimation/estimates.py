@@ -129,9 +129,9 @@ class Estimator:
         values = [self._assisted(matrix, estimator, weighting) for matrix in matrices]
         if block.measure.bottom is not None:
             ratio, variance = ratios(calibration, values[0], values[1], per_unit=block.per_unit)
-            variance[supporting_draws(calibration, matrices[1], per_unit=block.per_unit) < 2] = (
-                np.nan
-            )
+            if estimator == "greg":  # its adjusted values are non-zero on every plot
+                support = supporting_draws(calibration, matrices[1], per_unit=block.per_unit)
+                variance[support < 2] = np.nan
             return ratio, np.sqrt(variance), np.full(ratio.shape, np.nan)
         parts = [
             unit_totals(calibration, values[0]),

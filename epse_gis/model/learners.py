@@ -66,8 +66,9 @@ def unfitted(learner: Any, seed: int) -> Any:
             min_samples_leaf=3, max_features="sqrt", random_state=seed
         )
     if learner == "gradient-boosting":
+        # Shallow trees: on a few hundred plots, deeper ones make the folds disagree with the map.
         return ensemble.GradientBoostingRegressor(
-            n_estimators=60, min_samples_leaf=5, random_state=seed
+            n_estimators=50, max_depth=2, min_samples_leaf=10, random_state=seed
         )
     estimator = clone(learner)
     for key, value in estimator.get_params().items():

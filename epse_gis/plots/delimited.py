@@ -41,7 +41,7 @@ def read_delimited(path: Path, encoding: str | None) -> tuple[str, Iterator[Row]
                 if reader.line_num - line > 1 and _swallows_rows(cells, separator):
                     raise csv.Error("a quotation mark is not closed")
                 line = reader.line_num
-                if any(cell.strip() for cell in cells):
+                if "".join(cells).strip():
                     yield line, cells
         except (csv.Error, ValueError) as error:
             if isinstance(error, InputError):

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<null>", ".", "-"})
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
-_PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9][0-9]{0,2}(?:[,\s'\u2019][0-9]{3})+(?:\.[0-9]*)?"),
     ",": re.compile(r"[-+]?[1-9][0-9]{0,2}(?:[.\s'\u2019][0-9]{3})+(?:,[0-9]*)?"),
@@ -24,7 +24,7 @@ def parse_number(text: str, mark: str) -> float | None:
     elif mark == "," and "." in folded:
         return None
     folded = folded.replace(mark, ".")
-    return float(folded) if _PLAIN.fullmatch(folded) else None
+    return float(folded) if PLAIN.fullmatch(folded) else None
 
 
 def proven_marks(texts: Iterable[str]) -> set[str]:

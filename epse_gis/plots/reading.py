@@ -16,7 +16,7 @@ from epse_gis.plots.delimited import Row, read_delimited, split_header
 from epse_gis.plots.table import Table, folded
 
 _TEXT_SUFFIXES = ("", ".csv", ".tsv", ".txt", ".tab", ".dat")
-_BATCH_ROWS = 20_000
+_BATCH_ROWS = 5_000
 
 
 @dataclass(frozen=True)
@@ -89,14 +89,14 @@ def _from_rows(rows: Iterable[Row], name: str, columns: Collection[str] | None =
     batches, lines = [], []
     while batch := list(itertools.islice(body, _BATCH_ROWS)):
         for line, cells in batch:
-            if len(cells) < width or any(cell.strip() for cell in cells[len(header) :]):
+            if len(cells) < width or "".join(cells[len(header) :]).strip():
                 raise InputError(
                     f"{name}, line {line}: {len(cells)} values, but the header has {len(header)}. "
                     "Mend or remove the line, and put values that hold the separator in quotes."
                 )
         lines += [line for line, _ in batch]
         values = {k: [cells[k] for _, cells in batch] for k in kept}
-        batches.append(pd.DataFrame(values, index=range(len(batch)), dtype="string"))
+        batches.append(pd.DataFrame(values, index=range(len(batch)), dtype="string[pyarrow]"))
     frame = pd.concat(batches, ignore_index=True) if batches else pd.DataFrame(columns=kept)
     frame.columns = pd.Index([header[k] for k in kept])
     return Table(name, frame, np.array(lines))

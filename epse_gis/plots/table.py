@@ -12,7 +12,7 @@ import pandas as pd
 
 from epse_gis.arrays import Array, Floats, Ints, Labels
 from epse_gis.errors import InputError, listing, suggestion, warn
-from epse_gis.plots.numbers import MISSING, parse_number, proven_marks
+from epse_gis.plots.numbers import MISSING, PLAIN, parse_number, proven_marks
 
 SUM_ROWS = ("total", "totals", "sum", "grand total")
 _BLANK_LABELS = ("NA", "#N/A")
@@ -102,14 +102,16 @@ class Table:
         series = self.frame[column]
         if pd.api.types.is_numeric_dtype(series.dtype):
             numbers = series.to_numpy(dtype=float, na_value=np.nan)
-            bad = np.isinf(numbers)
+        elif self._is_plain(series):
+            numbers = (
+                series.replace("", None).astype("float64[pyarrow]").to_numpy(float, na_value=np.nan)
+            )
         else:
             codes, values = self._distinct(column)
             mark = self._mark(column, codes, values)
             parsed = [_number(value, mark) for value in values] + [np.nan]
             numbers = np.array([np.inf if x is None else x for x in parsed])[codes]
-            bad = np.isinf(numbers)
-        if bad.any():
+        if (bad := np.isinf(numbers)).any():
             row = int(bad.argmax())
             raise InputError(
                 f"{self.where(row)}: '{series.iloc[row]}' in column '{column}' is not a number. "
@@ -117,6 +119,12 @@ class Table:
                 "column consistent and see --decimal."
             )
         return numbers
+
+    def _is_plain(self, series: pd.Series) -> bool:
+        """Text that needs no judgement, so that a large table converts in one step."""
+        has_points = self.decimal == "." or (self.decimal is None and self.separator == ",")
+        is_text = isinstance(series.dtype, pd.StringDtype)
+        return has_points and is_text and bool(series.str.fullmatch(f"(?:{PLAIN.pattern})?").all())
 
     def _distinct(self, column: str) -> tuple[Ints, list[Any]]:
         """Each row's position among the distinct values, with -1 for a null."""

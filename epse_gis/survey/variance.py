@@ -35,9 +35,10 @@ def unit_variances(calibration: Calibration, values: Floats) -> Floats:
     what counts as a draw and in its coefficient.
     """
     draws, weight = calibration.draws, calibration.weight
-    residuals = centred(values, calibration.cell, weight)
-    scores = sum_by(draws.of_plot, residuals * weight[:, None])
-    scores = centred(scores, draws.group, np.ones(len(scores)))
+    scores = centred(values, calibration.cell, weight) * weight[:, None]
+    if draws.group is not calibration.cell:  # else each plot is a draw, and centred already
+        scores = sum_by(draws.of_plot, scores)
+        scores = centred(scores, draws.group, np.ones(len(scores)))
     return sum_by(draws.unit, scores**2 * draws.coefficient[:, None])
 
 
