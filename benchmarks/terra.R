@@ -1,6 +1,5 @@
 # The same job in terra: Rscript terra.R SCENE OUT
-# Raster algebra on the coefficients is several times as fast as terra's predict() on a glm,
-# but predict() is how the job is usually done. Give "algebra" as a third argument for the former.
+# With "algebra" as a third argument it uses raster algebra on the coefficients, not predict().
 suppressMessages(library(terra))
 arguments <- commandArgs(trailingOnly = TRUE)
 terraOptions(progress = 0, tempdir = arguments[2], datatype = "FLT8S")
