@@ -35,7 +35,7 @@ def unit_variances(calibration: Calibration, values: Floats) -> Floats:
     what counts as a draw and in its coefficient.
     """
     draws, weight = calibration.draws, calibration.weight
-    scores = centred(values, calibration.cell, weight) * weight[:, None]
+    scores: Floats = centred(values, calibration.cell, weight) * weight[:, None]
     if draws.group is not calibration.cell:  # else each plot is a draw, and centred already
         scores = sum_by(draws.of_plot, scores)
         scores = centred(scores, draws.group, np.ones(len(scores)))
