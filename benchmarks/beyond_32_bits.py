@@ -56,7 +56,7 @@ def main(folder):
     with rasterio.open(folder / "out" / "strata.tif") as written:
         assert written.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
         for down, across in np.ndindex(REPEATS, REPEATS):
-            window = [(k * SIDE, (k + 1) * SIDE) for k in (down, across)]
+            window = tuple((k * SIDE, (k + 1) * SIDE) for k in (down, across))
             assert (written.read(1, window=window) == expected).all()
         overview = written.read(1, out_shape=(REPEATS * 64, REPEATS * 64))
         assert (overview == np.tile(expected[::64, ::64], (REPEATS, REPEATS))).all()
