@@ -58,7 +58,9 @@ def test_a_census_knows_its_truth_and_ignores_the_worker_count(epse, tmp_path):
     assert table["truth"].tolist() == close([volume.mean()] * 6)
     plain = table.query("estimator == 'ht'")
     assert plain["mean_se"].tolist() == pytest.approx(volume.std() / np.sqrt([50, 200]), rel=0.05)
-    assert (table.query("estimator != 'ht'")["relative_efficiency"] > 1.5).all()
+    exact = volume.var(ddof=1) * (1 / table["plots"] - 1 / len(volume))
+    assert table["relative_efficiency"].tolist() == close(list(exact / table["rmse"] ** 2))
+    assert (table.query("estimator != 'ht'")["relative_efficiency"] > 1).all()
 
 
 def gewata_census(data, epse, out, *flags):
