@@ -2,12 +2,12 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
-from epse_gis.arrays import Array, BandValues, Floats, Ints
+from epse_gis.arrays import BandValues, Floats, Ints
 from epse_gis.errors import InputError
 from epse_gis.model.columns import Columns
 from epse_gis.model.glm import RESCUE_PENALTY, Glm, standardised
@@ -50,31 +50,6 @@ class Multinomial:
             for position, linear in zip(self.classes[1:], self.scores[1:], strict=True)
             for term, value in linear.coefficients.items()
         }
-
-
-@dataclass(frozen=True)
-class ClassLearner:
-    columns: Columns
-    estimator: Any
-    dtype: type
-
-    @property
-    def classes(self) -> Ints:
-        return np.asarray(self.estimator.classes_, dtype=np.int64)
-
-    def predict(self, bands: BandValues) -> Floats:
-        """NaN where a term is undefined."""
-        matrix = self.columns.matrix(bands, self.dtype)
-        usable, found = np.isfinite(matrix).all(axis=1), np.full(len(matrix), np.nan)
-        if usable.any():
-            found[usable] = np.ravel(self.estimator.predict(matrix[usable]))
-        return found
-
-    def chances(self, bands: BandValues) -> Array:
-        """`classes` x pixels. A classifier without probabilities is sure of its class."""
-        if not hasattr(self.estimator, "predict_proba"):
-            return (self.classes[:, None] == self.predict(bands)) * 1.0
-        return self.estimator.predict_proba(self.columns.matrix(bands, self.dtype)).T
 
 
 def fit_multinomial(

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -78,9 +79,11 @@ class Columns:
                 column = np.multiply(column, values(*factor), dtype=np.float64)
             yield column
 
-    def matrix(self, bands: BandValues, dtype: type = np.float64) -> Floats:
+    def matrix(
+        self, bands: BandValues, dtype: type = np.float64, order: Literal["C", "F"] = "C"
+    ) -> Floats:
         size = len(next(iter(bands.values())))
-        matrix: Floats = np.empty((size, len(self.factors)), dtype=dtype)
+        matrix: Floats = np.empty((size, len(self.factors)), dtype, order)
         with np.errstate(all="ignore"):
             for position, column in enumerate(self.each(bands)):
                 matrix[:, position] = column

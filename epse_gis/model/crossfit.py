@@ -1,7 +1,10 @@
 """Cross-fitting: each plot takes its stratum from a model that never saw it."""
 
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,6 +19,8 @@ FOLDS = 10
 # The cross-fitted SE over the plain one: enough by itself, or enough with a second witness.
 _CLEAR_EXCESS, _SLIGHT_EXCESS = 1.2, 1.05
 _RESIDUAL_EXCESS = 1.1
+
+_T = TypeVar("_T")
 
 
 class _Constant(NamedTuple):
@@ -41,6 +46,7 @@ class Folds:
     of_plot: Ints
     models: list[Model | _Constant]
     predictions: Floats
+    workers: int = 1
 
     def classes(self, lattice: BandValues, mapped: Ints, plots: Training, draw: Floats) -> Ints:
         """Each plot's class, where its fold's model is shifted to give the map's shares.
@@ -49,14 +55,17 @@ class Folds:
         """
         on_lattice = nudges(pixel_draws(np.arange(mapped.sum()), 0), len(mapped))
         on_plots, found = nudges(draw, len(mapped)), np.empty(len(draw), dtype=np.int64)
-        for fold, model in enumerate(self.models):
+
+        def place(fold: int) -> None:
+            model, inside = self.models[fold], self.of_plot == fold
             assert isinstance(model, ClassModel | _Constant)
-            inside = self.of_plot == fold
             pixels, own = np.zeros(on_lattice.shape), np.zeros((len(mapped), inside.sum()))
             pixels[model.classes] = model.chances(lattice)
             own[model.classes] = model.chances(plots.take(inside).bands)
             offsets = matching_offsets(pixels, on_lattice, mapped)
             found[inside] = shifted_classes(own, on_plots[:, inside], offsets)
+
+        _each_fold(place, len(self.models), self.workers)
         return found
 
     def strata(
@@ -70,8 +79,9 @@ class Folds:
         """
         below = np.cumsum(np.bincount(on_map, minlength=len(breaks) + 2))[1:-1]
         strata = np.empty(len(self.of_plot), dtype=np.int64)
-        for fold, model in enumerate(self.models):
-            ordered = np.r_[-np.inf, np.sort(model.predict(lattice)), np.inf]
+
+        def place(fold: int) -> None:
+            ordered = np.r_[-np.inf, np.sort(self.models[fold].predict(lattice)), np.inf]
             cuts = np.clip(breaks, ordered[below], ordered[below + 1])
             first, last = (np.searchsorted(ordered, cuts, side) - 1 for side in ("left", "right"))
             tied_below = np.where(last > first, (below - first) / np.maximum(last - first, 1), 1)
@@ -79,23 +89,38 @@ class Folds:
             value = self.predictions[plots, None]
             is_above = (value > cuts) | ((value == cuts) & (draw[plots, None] >= tied_below))
             strata[plots] = 1 + is_above.sum(axis=1)
+
+        _each_fold(place, len(self.models), self.workers)
         return strata
 
 
-def fit_folds(recipe: Recipe, training: Training) -> Folds:
+def fit_folds(recipe: Recipe, training: Training, workers: int = 1) -> Folds:
     """Clusters stay together."""
     draw = np.arange(len(training.response))
     if training.clusters is not None:
         draw = np.unique(training.clusters, return_inverse=True)[1]
     of_plot = (np.random.default_rng(recipe.seed).permutation(draw.max() + 1) % FOLDS)[draw]
-    models, predictions = [], np.empty(len(draw))
-    # The full model has given the warnings already; ten near copies would only bury them.
-    with collect_warnings():
-        for fold in range(of_plot.max() + 1):
-            inside = of_plot == fold
-            models.append(_fold_model(recipe, training.take(~inside)))
-            predictions[inside] = models[-1].predict(training.take(inside).bands)
-    return Folds(of_plot, models, predictions)
+    predictions = np.empty(len(draw))
+
+    def fit_without(fold: int) -> Model | _Constant:
+        inside = of_plot == fold
+        # The full model has given the warnings already; ten near copies would only bury them.
+        with collect_warnings():
+            model = _fold_model(recipe, training.take(~inside))
+            predictions[inside] = model.predict(training.take(inside).bands)
+        return model
+
+    models = _each_fold(fit_without, of_plot.max() + 1, workers if recipe.fits_side_by_side else 1)
+    return Folds(of_plot, models, predictions, workers)
+
+
+def _each_fold(task: Callable[[int], _T], folds: int, workers: int) -> list[_T]:
+    """The results, or the error, that one fold after another would give."""
+    if workers == 1:
+        return [task(fold) for fold in range(folds)]
+    # Scikit-learn changes Python's warning filters for a while, and threads can leave them so.
+    with warnings.catch_warnings(), ThreadPoolExecutor(workers, "epse") as pool:
+        return list(pool.map(task, range(folds)))
 
 
 def pixel_draws(pixel: Ints, seed: int) -> Floats:

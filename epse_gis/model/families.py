@@ -3,6 +3,7 @@
 import math
 import struct
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,19 +42,24 @@ def linear_cut(family: str, limit: float) -> float:
     """The largest linear predictor whose prediction is at most `limit`.
 
     The link of a break can round to either side of this, and would then misplace a prediction
-    that lies exactly on the break. So bisect over the floats, which are ordered as their bits.
+    that lies exactly on the break.
     """
     if FAMILIES[family].link == "identity":
         return limit
+    return largest_at_most(partial(inverse_link, family), limit, 1000.0)
+
+
+def largest_at_most(rising: Callable[[Floats], Floats], limit: float, bound: float) -> float:
+    """Bisect over the floats from -`bound` to `bound`, which are ordered as their bits."""
 
     def as_float(rank: int) -> float:
         return math.copysign(struct.unpack("d", struct.pack("q", abs(rank)))[0], rank)
 
-    high = struct.unpack("q", struct.pack("d", 1000.0))[0]
+    high = struct.unpack("q", struct.pack("d", bound))[0]
     low = -high
     while high - low > 1:
         middle = (low + high) // 2
-        if inverse_link(family, np.array([as_float(middle)]))[0] <= limit:
+        if rising(np.array([as_float(middle)]))[0] <= limit:
             low = middle
         else:
             high = middle

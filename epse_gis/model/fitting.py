@@ -7,12 +7,13 @@ import numpy as np
 
 from epse_gis.arrays import Array, BandValues, Floats
 from epse_gis.errors import InputError
-from epse_gis.model.classes import ClassLearner, MapClass, Multinomial, fit_multinomial
+from epse_gis.model.classes import MapClass, Multinomial, fit_multinomial
 from epse_gis.model.columns import Columns
 from epse_gis.model.families import check_response
 from epse_gis.model.formula import Formula
 from epse_gis.model.glm import Glm, fit_glm, fit_ratio, known_glm
-from epse_gis.model.learners import Learner, fit_class_learner, fit_learner
+from epse_gis.model.learners import ClassLearner, Learner, fit_class_learner, fit_learner
+from epse_gis.model.trees.ensemble import kind_of
 
 ClassModel = Multinomial | ClassLearner
 Model = Glm | Learner | ClassModel
@@ -31,6 +32,13 @@ class Recipe:
     @property
     def is_glm(self) -> bool:
         return isinstance(self.learner, str) and self.learner == "glm"
+
+    @property
+    def fits_side_by_side(self) -> bool:
+        """Trees do. Other estimators may share a random state between threads, or use all cores."""
+        if isinstance(self.learner, str):
+            return not self.is_glm
+        return kind_of(self.learner) in ("forest", "boosting")
 
     def is_cross_fitted(self, asked: bool | None) -> bool:
         """By default, all but a GLM of a number. One of classes has too many terms for eq. (14)."""

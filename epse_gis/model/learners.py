@@ -1,42 +1,61 @@
 """Scikit-learn estimators in the place of a GLM."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from epse_gis.arrays import Array, BandValues, Floats, Ints
 from epse_gis.errors import InputError, warn
-from epse_gis.model.classes import ClassLearner
 from epse_gis.model.columns import Columns
+from epse_gis.model.predictor import Predictor
+from epse_gis.model.trees.ensemble import kind_of
+from epse_gis.model.trees.predictor import TreePredictor
 
 
 @dataclass(frozen=True)
-class Learner:
+class _Fitted:
     columns: Columns
-    estimator: Any
-    dtype: type  # trees work in float32, so building that spares a copy
+    predictor: Predictor
 
-    def predict(self, bands: BandValues) -> Floats:
+    def _matrix(self, bands: BandValues) -> Floats:
+        return self.columns.matrix(bands, self.predictor.dtype, self.predictor.order)
+
+    def _where_defined(self, predict: Callable[[Floats], Array], bands: BandValues) -> Floats:
         """NaN where a term is undefined."""
-        matrix = self.columns.matrix(bands, self.dtype)
-        if np.isfinite(matrix).all():
-            return self._predict(matrix)
-        usable = np.isfinite(matrix).all(axis=1)
-        predictions = np.full(len(matrix), np.nan)
-        predictions[usable] = self._predict(matrix[usable])
-        return predictions
+        matrix = self._matrix(bands)
+        if len(matrix) and np.isfinite(matrix).all():
+            return predict(matrix).astype(np.float64, copy=False)
+        usable, found = np.isfinite(matrix).all(axis=1), np.full(len(matrix), np.nan)
+        if usable.any():
+            found[usable] = predict(matrix[usable])
+        return found
+
+
+class Learner(_Fitted):
+    def predict(self, bands: BandValues) -> Floats:
+        return self._where_defined(self.predictor.numbers, bands)
 
     score = predict
 
-    def _predict(self, matrix: Floats) -> Floats:
-        from sklearn.base import is_classifier
+    def rough_score(self, bands: BandValues, breaks: tuple[float, ...]) -> Floats:
+        """Some number between the same two breaks as the prediction, which may be had sooner."""
+        return self._where_defined(partial(self.predictor.numbers, breaks=breaks), bands)
 
-        if len(matrix) == 0:
-            return np.empty(0)
-        if is_classifier(self.estimator) and hasattr(self.estimator, "predict_proba"):
-            return self.estimator.predict_proba(matrix) @ self.estimator.classes_.astype(float)
-        return np.ravel(self.estimator.predict(matrix)).astype(np.float64, copy=False)
+
+class ClassLearner(_Fitted):
+    @property
+    def classes(self) -> Ints:
+        return np.asarray(self.predictor.estimator.classes_, dtype=np.int64)
+
+    def predict(self, bands: BandValues) -> Floats:
+        return self._where_defined(self.predictor.classes, bands)
+
+    def chances(self, bands: BandValues) -> Floats:
+        """`classes` x pixels, which must all have every term defined."""
+        return self.predictor.chances(self._matrix(bands)).T
 
 
 def fit_learner(
@@ -51,7 +70,7 @@ def fit_learner(
             f"{type(estimator).__name__} is a classifier, so the response must be 0 or 1. Use a "
             "regressor or, if the numbers are classes, write the response as C(name)."
         )
-    return Learner(columns, _fitted(estimator, matrix, response, weights), _dtype(learner))
+    return Learner(columns, _fitted(estimator, matrix, response, weights, of_classes=False))
 
 
 def fit_class_learner(
@@ -65,20 +84,22 @@ def fit_class_learner(
             f"The response holds classes, and {type(estimator).__name__} predicts numbers. Use a "
             "classifier."
         )
-    return ClassLearner(columns, _fitted(estimator, matrix, response, weights), _dtype(learner))
+    return ClassLearner(columns, _fitted(estimator, matrix, response, weights, of_classes=True))
 
 
-def _dtype(learner: Any) -> type:
-    return np.float32 if isinstance(learner, str) else np.float64
-
-
-def _fitted(estimator: Any, matrix: Floats, response: Array, weights: Floats) -> Any:
+def _fitted(
+    estimator: Any, matrix: Floats, response: Array, weights: Floats, *, of_classes: bool
+) -> Predictor:
     try:
         estimator.fit(matrix, response, **_weight_argument(estimator, weights))
     except ValueError as error:
         name = type(estimator).__name__
         raise InputError(f"{name} could not be fitted: {error} Check its parameters.") from error
-    return estimator
+    return (
+        TreePredictor(estimator, of_classes=of_classes)
+        if kind_of(estimator)
+        else Predictor(estimator)
+    )
 
 
 def unfitted(learner: Any, seed: int, *, of_classes: bool = False) -> Any:

@@ -8,6 +8,7 @@ from epse_gis.model.classes import MapClass, Multinomial
 from epse_gis.model.families import inverse_link, linear_cut
 from epse_gis.model.fitting import ClassModel, Model
 from epse_gis.model.glm import Glm
+from epse_gis.model.learners import Learner
 
 
 class Rule:
@@ -31,14 +32,20 @@ class Rule:
         longest = 2**16 if isinstance(model, Glm | Multinomial) else 2**18
         self.slice_pixels = min(longest, 2**22 // max(len(model.columns.factors), len(classes)))
 
-    def classify(self, bands: BandValues) -> tuple[Array, Floats]:
-        """Strata from 1 as uint8, with 0 where the prediction is undefined; and the scores."""
+    def classify(self, bands: BandValues, *, exact_scores: bool = True) -> tuple[Array, Floats]:
+        """Strata from 1 as uint8, with 0 where the prediction is undefined; and the scores.
+
+        The strata are exact in any case.
+        """
         if isinstance(self.model, ClassModel):
             found = self.model.predict(bands)
             return np.array([*self.codes, 0], np.uint8)[
                 np.nan_to_num(found, nan=-1).astype(np.intp)
             ], found
-        score = self.model.score(bands)
+        if isinstance(self.model, Learner) and not exact_scores:
+            score = self.model.rough_score(bands, self.breaks)
+        else:
+            score = self.model.score(bands)
         strata = np.ones(len(score), dtype=np.uint8)
         above = np.empty(len(score), dtype=bool)
         for cut in self._cuts:

@@ -1,4 +1,4 @@
-"""From band values to strata. All the work per pixel is in NumPy calls that release the GIL."""
+"""From band values to strata. All the work per pixel is in calls that release the GIL."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -17,7 +17,7 @@ class Classifier(Protocol):
     slice_pixels: int
     known_categories: dict[str, Floats]
 
-    def classify(self, bands: BandValues) -> tuple[Array, Floats]: ...
+    def classify(self, bands: BandValues, *, exact_scores: bool) -> tuple[Array, Floats]: ...
 
     def predictions(self, score: Floats) -> Floats: ...
 
@@ -64,7 +64,7 @@ def classify(
                 continue
             part = np.flatnonzero(inside) + start
         bands = stack.decode({name: values[part] for name, values in flat.items()})
-        classes, score = rule.classify(bands)
+        classes, score = rule.classify(bands, exact_scores=keep.prediction or keep.sums)
         strata.ravel()[part] = classes
         found.undefined += len(classes) - int(np.count_nonzero(classes))
         for name, known in rule.known_categories.items():

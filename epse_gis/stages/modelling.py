@@ -21,7 +21,8 @@ from epse_gis.plots.inventory import Inventory
 from epse_gis.raster.stack import Stack
 from epse_gis.scan.canvas import LATTICE_POINTS
 from epse_gis.scan.extraction import Extracted, Points
-from epse_gis.settings.schema import ModelOptions
+from epse_gis.scan.runners import worker_count
+from epse_gis.settings.schema import ModelOptions, Settings
 from epse_gis.stages.classing import map_classes
 from epse_gis.stages.inputs import Study
 from epse_gis.survey.frame import USED
@@ -99,7 +100,7 @@ def make_recipe(
 
 
 def fit_rule(
-    options: ModelOptions, study: Study, stack: Stack, extracted: Extracted, status: Labels
+    options: Settings, study: Study, stack: Stack, extracted: Extracted, status: Labels
 ) -> Fitted:
     formula, (plots, lattice) = Formula.parse(str(options.model)), extracted
     inventory, missing = study.inventory, study.request.missing
@@ -129,7 +130,8 @@ def fit_rule(
             basis, options.strata or default_strata(len(rows)), options.break_rule
         )
     is_cross_fitted = recipe.is_cross_fitted(options.cross_fit)
-    folds = _folds(recipe, training, required=is_cross_fitted or bool(classes))
+    workers = worker_count(options.workers)
+    folds = _folds(recipe, training, workers, required=is_cross_fitted or bool(classes))
     rule = Rule(model, breaks, classes)
     return Fitted(recipe, rule, rows, training, predictions, folds, is_cross_fitted)
 
@@ -156,11 +158,11 @@ def cross_fitted_strata(fitted: Fitted, stack: Stack, lattice: Points, pixel: In
     return fitted.folds.classes(bands, mapped, fitted.training, draw)
 
 
-def _folds(recipe: Recipe, training: Training, *, required: bool) -> Folds | None:
+def _folds(recipe: Recipe, training: Training, workers: int, *, required: bool) -> Folds | None:
     if recipe.coefficients is not None:
         return None
     try:
-        return fit_folds(recipe, training)
+        return fit_folds(recipe, training, workers)
     except InputError:
         if required:
             raise

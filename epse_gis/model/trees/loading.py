@@ -1,0 +1,43 @@
+"""Decide when the kernel is worth its start-up, so that a small job never waits for it.
+
+Until then scikit-learn predicts, with the same result. A job changes over once that has cost
+about as much as the start-up will, and so never takes much over twice its best time.
+"""
+
+from functools import cache
+
+from epse_gis.errors import warn
+
+# In pixels x trees, at some 30 ns each.
+WORTH_LOADING, WORTH_COMPILING = 2**24, 2**27
+
+_work_so_far = 0
+
+
+def is_worthwhile(work: int) -> bool:
+    """Counts this work towards that of the whole process."""
+    global _work_so_far
+    _work_so_far += work
+    if _work_so_far < WORTH_LOADING or not _has_numba():
+        return False
+    return _work_so_far >= WORTH_COMPILING or _is_compiled()
+
+
+@cache
+def _has_numba() -> bool:
+    try:
+        import numba
+    except (ImportError, OSError) as error:
+        warn(
+            f"numba cannot be loaded ({error}), so trees predict far more slowly, with the same "
+            "result. Install it again: pip install --upgrade numba"
+        )
+        return False
+    return not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
+
+
+@cache
+def _is_compiled() -> bool:
+    from epse_gis.model.trees import loops
+
+    return loops.add_by_bit_sets.is_on_disk or loops.add_by_walking.is_on_disk

@@ -1,0 +1,80 @@
+"""A tree ensemble that predicts with the kernel where that pays."""
+
+import threading
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epse_gis.arrays import Array, Floats
+from epse_gis.model.predictor import Predictor
+from epse_gis.model.trees import loading
+from epse_gis.model.trees.ensemble import kind_of, read_ensemble
+
+if TYPE_CHECKING:
+    from epse_gis.model.trees.kernel import Kernel
+
+_WORTH_TABLES = 4096  # pixels that take scikit-learn about as long as building the tables
+_building = threading.Lock()
+
+
+class TreePredictor(Predictor):
+    order = "F"  # the kernel ranks one column after another
+
+    def __init__(self, estimator: Any, *, of_classes: bool) -> None:
+        is_histogram = kind_of(estimator) == "histogram"
+        super().__init__(estimator, np.float64 if is_histogram else np.float32)
+        self._of_classes = of_classes
+        self._trees = (
+            estimator.n_iter_ * estimator.n_trees_per_iteration_
+            if is_histogram
+            else np.size(estimator.estimators_)
+        )
+        self._kernel: Kernel | None = None
+        self._is_tried, self._pixels = False, 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A cluster's worker builds its own tables, once."""
+        return self.__dict__ | {"_kernel": None, "_is_tried": False}
+
+    def numbers(self, matrix: Floats, breaks: tuple[float, ...] | None = None) -> Floats:
+        if (kernel := self._kernel_for(matrix)) is None:
+            return super().numbers(np.ascontiguousarray(matrix))
+        sums = kernel.sums(matrix) if breaks is None else kernel.sums_between(matrix, breaks)
+        return kernel.ensemble.finish(sums)
+
+    def classes(self, matrix: Floats) -> Array:
+        if (kernel := self._kernel_for(matrix)) is None:
+            return super().classes(np.ascontiguousarray(matrix))
+        return self.estimator.classes_[kernel.ensemble.winner(kernel.sums_to_win(matrix))]
+
+    def chances(self, matrix: Floats) -> Floats:
+        if (kernel := self._kernel_for(matrix)) is None or not np.isfinite(matrix).all():
+            return super().chances(np.ascontiguousarray(matrix))
+        return kernel.ensemble.finish(kernel.sums(matrix))
+
+    def _kernel_for(self, matrix: Floats) -> "Kernel | None":
+        if not self._is_tried:
+            with _building:
+                self._pixels += len(matrix)
+                pays = loading.is_worthwhile(len(matrix) * self._trees)
+                if pays and self._pixels >= _WORTH_TABLES and not self._is_tried:
+                    self._kernel, self._is_tried = self._proven_kernel(), True
+        return self._kernel
+
+    def _proven_kernel(self) -> "Kernel | None":
+        """Only if it gives the estimator's own digits at and beside the trees' limits.
+
+        Another version of scikit-learn may keep its trees otherwise, and a build of it that fuses
+        multiplication with addition rounds a boosted sum otherwise.
+        """
+        from epse_gis.model.trees.kernel import Kernel
+
+        try:
+            ensemble = read_ensemble(self.estimator, of_classes=self._of_classes)
+        except (AttributeError, TypeError, ValueError):
+            return None
+        if ensemble is None:
+            return None
+        kernel, trial = Kernel(ensemble), ensemble.trial(self.estimator.n_features_in_)
+        own = super().chances(trial) if self._of_classes else super().numbers(trial)
+        return kernel if np.array_equal(ensemble.finish(kernel.sums(trial)), own) else None
