@@ -1,5 +1,7 @@
 """The `epse` command: parsing, progress and printing only."""
 
+import atexit
+import gc
 import os
 import sys
 import threading
@@ -11,6 +13,8 @@ from epse_gis.cli.interrupts import INTERRUPTED, Interrupts
 from epse_gis.cli.parser import parse_arguments
 from epse_gis.errors import InputError, collect_warnings, without_secrets
 from epse_gis.outputs.ledger import Ledger, keeping
+
+_YOUNGER_COLLECTIONS_PER_FULL_ONE = 200
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -25,6 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments = parse_arguments(argv)
             if argv is None and threading.current_thread() is threading.main_thread():
                 interrupts.take_over()
+                _collect_less_garbage()
             try:
                 _dispatch(arguments)
             finally:  # a warning can explain an error
@@ -40,6 +45,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         return _fail(str(error), 1)
     return 0
+
+
+def _collect_less_garbage() -> None:
+    """Python would go through all the libraries' objects again and again, and at its exit too."""
+    young, middle, _ = gc.get_threshold()
+    gc.set_threshold(young, middle, _YOUNGER_COLLECTIONS_PER_FULL_ONE)
+    atexit.register(gc.freeze)
 
 
 def _dispatch(arguments: Namespace) -> None:

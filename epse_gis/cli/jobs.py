@@ -1,19 +1,18 @@
-"""`epse run`, `epse check` and `epse estimate`."""
+"""`epse run`, `epse check` and `epse estimate`. Each imports only its own command."""
 
 import sys
 from argparse import Namespace
 
 from epse_gis.cli.parser import given_options
 from epse_gis.cli.progress import open_progress
-from epse_gis.commands.check import check_inputs
-from epse_gis.commands.estimate import estimate_from_folder
-from epse_gis.commands.run import run_job
 from epse_gis.errors import InputError, collect_warnings, counted, without_secrets
 from epse_gis.result import Result
 from epse_gis.settings.loading import load_settings
 
 
 def run(arguments: Namespace) -> None:
+    from epse_gis.commands.run import run_job
+
     settings = load_settings(arguments.project, given_options(arguments))
     with open_progress(quiet=settings.quiet, lines=arguments.progress_lines) as progress:
         result = run_job(settings, progress)
@@ -21,11 +20,15 @@ def run(arguments: Namespace) -> None:
 
 
 def estimate(arguments: Namespace) -> None:
+    from epse_gis.commands.estimate import estimate_from_folder
+
     options = given_options(arguments)
     show(estimate_from_folder(arguments.folder, options), quiet=options.get("quiet", False))
 
 
 def check(arguments: Namespace) -> None:
+    from epse_gis.commands.check import check_inputs
+
     problems: list[str] = []
     with collect_warnings() as warnings:
         settings = load_settings(arguments.project, given_options(arguments), problems)

@@ -1,8 +1,8 @@
 """The main job, from settings to files."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import replace
-from pathlib import Path
+from functools import partial
 
 from threadpoolctl import threadpool_limits
 
@@ -19,12 +19,14 @@ from epse_gis.stages import inputs
 from epse_gis.stages.bounding import open_region
 from epse_gis.stages.classing import class_column, for_response
 from epse_gis.stages.estimating import estimate_all
+from epse_gis.stages.hastening import load_libraries
 from epse_gis.stages.imagery import open_stack
 from epse_gis.stages.inputs import Study
 from epse_gis.stages.locating import locate_plots
+from epse_gis.stages.mapping import Maps
 from epse_gis.stages.modelling import fit_rule, model_bands
 from epse_gis.stages.passes import Progress, no_progress, open_passes
-from epse_gis.stages.publishing import open_output, publish, publish_maps
+from epse_gis.stages.publishing import finish_maps, open_output, publish, publish_units
 from epse_gis.stages.recording import run_record
 from epse_gis.stages.stratifying import strata_from_counts, strata_from_scan, with_names
 from epse_gis.stages.tallying import Scanned
@@ -42,12 +44,13 @@ def run_job(settings: Settings, progress: Progress = no_progress) -> Result:
         modelled = class_column(options.model, inventory)
         options = for_response(options, modelled, inventory)
         output = stack.enter_context(open_output(options))
+        maps = stack.enter_context(closing(Maps(output.staging if output else None)))
         selection, legend = inputs.plot_selection(inventory), inputs.load_legend(options)
         study = inputs.plan_study(options, inventory, selection, legend, modelled)
 
         with warnings_of(StrataWarning):
             if options.raster or options.map:
-                scanned = _scan(options, study, output.staging if output else None, progress)
+                scanned = _scan(options, study, maps, progress)
                 found = strata_from_scan(options, scanned)
             else:
                 scanned, found = None, strata_from_counts(options, inventory)
@@ -60,13 +63,16 @@ def run_job(settings: Settings, progress: Progress = no_progress) -> Result:
             result = replace(result, breaks=fitted.rule.breaks, coefficients=fitted.coefficients)
         if output:
             record = run_record(study, scanned, found, survey, standard_errors)
-            pictures = publish_maps(output, result, scanned, found.frame) if scanned else Pictures()
+            pictures = (
+                publish_units(output, result, scanned, found.frame) if scanned else Pictures()
+            )
             options = replace(options, min_plots=survey.min_plots if survey.min_plots > 1 else None)
-            result = publish(output, options, result, inventory, record, notes, pictures)
+            finish = partial(finish_maps, maps, result, scanned, found.frame)
+            result = publish(output, options, result, inventory, record, notes, pictures, finish)
     return result
 
 
-def _scan(options: Settings, study: Study, folder: Path | None, progress: Progress) -> Scanned:
+def _scan(options: Settings, study: Study, maps: Maps, progress: Progress) -> Scanned:
     if options.model:
         check_terms(options, Formula.parse(options.model))
     stack = open_stack(options, options, model_bands(options, study))
@@ -75,8 +81,10 @@ def _scan(options: Settings, study: Study, folder: Path | None, progress: Progre
     with open_passes(options, canvas, plots, progress, twice=not options.map) as passes:
         if options.map:
             return Scanned(canvas, plots, passes.count_map(), None)
-        values = passes.extract(whole_lattice=options.breaks is None and not study.class_column)
-        fitted = fit_rule(options, study, stack, values, plots.status)
+        whole = options.breaks is None and not study.class_column
+        values = passes.extract(whole_lattice=whole, meanwhile=partial(load_libraries, options))
+        with passes.reading_ahead(whole_lattice=whole):
+            fitted = fit_rule(options, study, stack, values, plots.status)
         needs_means = options.compare or options.small_area or bool(options.calibrate)
         keep = Keep(prediction=options.prediction, sums=needs_means)
-        return Scanned(canvas, plots, passes.classify(fitted, folder, keep), fitted)
+        return Scanned(canvas, plots, passes.classify(fitted, maps, keep), fitted)

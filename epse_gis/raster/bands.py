@@ -67,7 +67,11 @@ class Band:
             return None if valid.all() else valid
         result = None
         for fill in self.nodata:
-            if fill.is_integer() and not (valid := stored != int(fill)).all():
+            # A fill usually lies beyond the data, and the nearer extreme is quick to find.
+            is_beyond = not stored.size or (
+                stored.max() < fill if fill > 0 else stored.min() > fill
+            )
+            if fill.is_integer() and not is_beyond and not (valid := stored != int(fill)).all():
                 result = both(result, valid)
         return result
 

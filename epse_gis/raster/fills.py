@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 
 import numpy as np
+import scipy  # it loads ndimage on first use
 import shapely
-from scipy import ndimage
 
 from epse_gis.arrays import Array, BandValues, Bools
 from epse_gis.errors import warn
@@ -32,6 +32,8 @@ def warn_of_fills(stored: BandValues) -> None:
 
 
 def suspected_fills(values: Array) -> list[float]:
+    if not len(values) or not any(map(_could_be_fill, (float(values.min()), float(values.max())))):
+        return []
     levels, counts = np.unique(values.astype(float), return_counts=True)
     if len(levels) < 2:
         return []
@@ -42,16 +44,24 @@ def suspected_fills(values: Array) -> list[float]:
         low, high = np.quantile(values[values != level].astype(float), [0.02, 0.98])
         stands_apart = max(low - level, level - high) > 0.25 * (high - low)
         is_common = counts[end] >= max(_LEAST_SHARE * len(values), 3)
-        is_classic = level in _CLASSIC_FILLS or abs(level) > 1e30
+        is_classic = _is_classic(level)
         is_plausible = level in _PLAUSIBLE_FILLS and is_common and len(levels) > 20
         if (is_classic and (stands_apart or is_common)) or (is_plausible and stands_apart):
             suspects.append(level)
     return suspects
 
 
+def _is_classic(level: float) -> bool:
+    return level in _CLASSIC_FILLS or abs(level) > 1e30
+
+
+def _could_be_fill(level: float) -> bool:
+    return _is_classic(level) or level in _PLAUSIBLE_FILLS
+
+
 def warn_of_margins(pictures: Mapping[str, Array], valid: Bools) -> None:
     """`pictures` holds each band's stored values on some rows and columns of the raster."""
-    rim = valid & ~ndimage.binary_erosion(valid)
+    rim = valid & ~scipy.ndimage.binary_erosion(valid)
     for name, values in pictures.items():
         fill = _margin_value(values, valid, rim)
         if fill is not None and fill not in suspected_fills(values[valid]):
@@ -70,12 +80,12 @@ def _margin_value(values: Array, valid: Bools, rim: Bools) -> float | None:
     if not len(levels) or counts.max() < _LEAST_SHARE_OF_RIM * rim.sum():
         return None
     fill = levels[counts.argmax()]
-    patches, _ = ndimage.label(valid & (values == fill))
+    patches, _ = scipy.ndimage.label(valid & (values == fill))
     is_large = np.bincount(patches.ravel()) >= max(_LEAST_SHARE * valid.sum(), 16)
     on_rim = np.unique(patches[rim & (patches > 0)])
     margin = np.isin(patches, on_rim[is_large[on_rim]])
     data = valid & ~margin
-    shore = data & ndimage.binary_dilation(margin)
+    shore = data & scipy.ndimage.binary_dilation(margin)
     if not shore.any() or len(np.unique(values[data])) <= _MOST_CLASSES:
         return None
     distance = np.abs(values.astype(float) - float(fill))
@@ -88,6 +98,6 @@ def _margin_value(values: Array, valid: Bools, rim: Bools) -> float | None:
 
 def _is_cut_straight(margin: Bools, data: Bools) -> bool:
     """A lake or a field reaches into the data. The edge of a scene does not."""
-    outline = np.argwhere(data & ~ndimage.binary_erosion(data))
+    outline = np.argwhere(data & ~scipy.ndimage.binary_erosion(data))
     hull = shapely.convex_hull(shapely.multipoints(outline)).buffer(-0.5)
     return bool(shapely.contains_xy(hull, *np.nonzero(margin)).mean() < _MOST_BAYS)

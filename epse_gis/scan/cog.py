@@ -4,7 +4,8 @@ The scan writes the map and its overviews to raw files, and GDAL then compresses
 cores. GDAL's own block cache would report a full disk late, or on another thread, or never.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -16,6 +17,7 @@ from pyproj import CRS
 from epse_gis.arrays import Array
 from epse_gis.raster.gdal.access import GDAL_ERRORS, gdal_settings
 from epse_gis.raster.grid import Grid, Window
+from epse_gis.scan.raw import write_raw
 
 Colour = tuple[int, int, int]
 
@@ -40,31 +42,37 @@ class CogWriter:
             self._strip = self._blank(window.height)
         self._strip[:, window.col : window.right] = values
 
-    def finish(self, name: str, palette: Mapping[int, Colour] | None, workers: int) -> None:
+    def compress(self, name: str, palette: Mapping[int, Colour] | None, workers: int) -> None:
+        """Then call `keep_crs`. A thread that has used pyproj before is quicker at that."""
         self._advance_to(self._grid.height)
         description = self.path.with_suffix(".vrt")
         description.write_bytes(self._virtual_raster(name, palette))
-        try:
-            with gdal_settings():
-                rasterio.shutil.copy(
-                    description,
-                    self.path,
-                    driver="COG",
-                    compress="DEFLATE",
-                    level=1,  # level 6 costs more than reading all the bands
-                    blocksize=_TILE,
-                    overviews="FORCE_USE_EXISTING",
-                    bigtiff="IF_SAFER",
-                    num_threads=workers,
-                )
-                self._check_complete()
-                self._keep_crs()
-        except GDAL_ERRORS as error:
-            raise OSError(f"{self.path.name}: {error}") from error
+        with _as_os_error(self.path), gdal_settings():
+            rasterio.shutil.copy(
+                description,
+                self.path,
+                driver="COG",
+                compress="DEFLATE",
+                level=1,  # level 6 costs more than reading all the bands
+                blocksize=_TILE,
+                overviews="FORCE_USE_EXISTING",
+                bigtiff="IF_SAFER",
+                num_threads=workers,
+            )
+            self._check_complete()
         description.unlink()
         for factor in self._factors:
             self._raw(factor).unlink()
             self._raw(factor).with_suffix(".hdr").unlink()
+
+    def keep_crs(self) -> None:
+        """GeoTIFF's keys cannot hold every CRS. GDAL prefers one in the .aux.xml file."""
+        with _as_os_error(self.path), rasterio.open(self.path) as written:
+            kept = written.crs and CRS.from_wkt(written.crs.to_wkt(version="WKT2_2019"))
+        if not kept or not kept.equals(self._grid.crs, ignore_axis_order=True):
+            root = ElementTree.Element("PAMDataset")
+            ElementTree.SubElement(root, "SRS").text = self._grid.crs_wkt
+            Path(f"{self.path}.aux.xml").write_bytes(ElementTree.tostring(root))
 
     def _advance_to(self, row: int) -> None:
         self._append(self._strip)
@@ -78,7 +86,7 @@ class CogWriter:
         self._rows_written += len(rows)
         for factor in self._factors:
             with self._raw(factor).open("ab") as stream:
-                stream.write(rows.data)
+                write_raw(stream, rows)
             rows, first = np.ascontiguousarray(rows[first % 2 :: 2, ::2]), -(-first // 2)
 
     def _blank(self, height: int) -> Array:
@@ -124,11 +132,10 @@ class CogWriter:
         if not size or offset + size > self.path.stat().st_size:
             raise OSError(f"{self.path.name} was cut short")
 
-    def _keep_crs(self) -> None:
-        """GeoTIFF's keys cannot hold every CRS. GDAL prefers one in the .aux.xml file."""
-        with rasterio.open(self.path) as written:
-            kept = written.crs and CRS.from_wkt(written.crs.to_wkt(version="WKT2_2019"))
-        if not kept or not kept.equals(self._grid.crs, ignore_axis_order=True):
-            root = ElementTree.Element("PAMDataset")
-            ElementTree.SubElement(root, "SRS").text = self._grid.crs_wkt
-            Path(f"{self.path}.aux.xml").write_bytes(ElementTree.tostring(root))
+
+@contextmanager
+def _as_os_error(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except GDAL_ERRORS as error:
+        raise OSError(f"{path.name}: {error}") from error

@@ -1,7 +1,10 @@
 """The first pass: band values at the plots and, where breaks depend on them, on the lattice."""
 
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +14,7 @@ from epse_gis.raster.bands import Pixels, both
 from epse_gis.raster.gdal.access import gdal_settings
 from epse_gis.raster.grid import Window
 from epse_gis.region.outlines import Painted
+from epse_gis.scan.background import in_background, result_of
 from epse_gis.scan.canvas import Canvas
 from epse_gis.scan.chunks import Chunk
 from epse_gis.scan.runners import Runner
@@ -93,3 +97,25 @@ def extract(
     parts, bands = [each for each in found if each], canvas.stack.wanted
     plots = Points.join([part.plots for part in parts], bands)
     return Extracted(plots, Points.join([part.lattice for part in parts], bands))
+
+
+@contextmanager
+def reading_ahead(
+    canvas: Canvas, chunks: Sequence[Chunk], run: Runner, scratch: Scratch
+) -> Iterator[None]:
+    """Decode chunks into the scratch space, while the block lasts and there is room."""
+    read, has_ended = _ExtractJob(canvas, scratch), threading.Event()
+
+    def is_wanted(_: Chunk) -> bool:
+        return not has_ended.is_set() and not scratch.is_full
+
+    def job(chunk: Chunk) -> None:
+        if is_wanted(chunk):  # it may have waited in the queue
+            read(chunk)
+
+    reading = in_background(lambda: run(job, takewhile(is_wanted, chunks), lambda *_: None))
+    try:
+        yield
+    finally:
+        has_ended.set()
+    result_of(reading)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epse_gis.arrays import Array, Floats, Ints
-from epse_gis.raster.bands import SLICE_PIXELS
+from epse_gis.arrays import Array, Bools, Floats, Ints
+from epse_gis.raster.bands import SLICE_PIXELS, Pixels
 from epse_gis.raster.gdal.access import gdal_settings
 from epse_gis.region.codes import NO_CODE, codes_at, paint_codes
 from epse_gis.region.outlines import Painted
@@ -14,6 +14,7 @@ from epse_gis.scan.canvas import Canvas
 from epse_gis.scan.chunks import Chunk
 from epse_gis.scan.extraction import Points, lattice_points, usable_pixels
 from epse_gis.scan.kernel import Classified, Classifier, Keep, classify
+from epse_gis.scan.linear import LinearScore
 from epse_gis.scan.observations import Observations, without_counts
 from epse_gis.scan.scratch import Scratch
 
@@ -44,6 +45,7 @@ class ScanJob:
     classifier: Classifier | None
     scratch: Scratch | None = None
     keep: Keep = field(default_factory=Keep)
+    shortcut: LinearScore | None = None  # the classifier's own score, where it is linear
 
     def __call__(self, chunk: Chunk) -> ChunkResult | None:
         canvas, window = self.canvas, chunk.window
@@ -58,6 +60,8 @@ class ScanJob:
             (stored,) = pixels.stored.values()
             strata = paint_codes(stored, usable, canvas.stack.sources[0].path, MAX_MAP_CLASSES)
             classified = Classified()
+        elif quick := self._by_shortcut(self.classifier, pixels, usable, units):
+            strata, classified = quick
         else:
             strata, classified = classify(
                 self.classifier, canvas.stack, pixels, usable, units, areas, self.keep
@@ -81,6 +85,21 @@ class ScanJob:
             unitless,
             observations,
         )
+
+    def _by_shortcut(
+        self, rule: Classifier, pixels: Pixels, usable: Bools | None, units: Painted
+    ) -> tuple[Painted, Classified] | None:
+        if self.shortcut is None or self.keep.prediction or self.keep.sums:
+            return None
+        if (strata := self.shortcut.sure_strata(pixels.stored)) is None:
+            return None
+        doubtful = np.flatnonzero(strata == 0 if usable is None else (strata == 0) & usable)
+        rest = Pixels({name: values.take(doubtful) for name, values in pixels.stored.items()}, None)
+        exact, classified = classify(rule, self.canvas.stack, rest, None, units, None, self.keep)
+        strata.flat[doubtful] = exact.index
+        if usable is not None:
+            strata *= usable
+        return Painted(exact.codes, strata), classified
 
 
 class Count(NamedTuple):

@@ -5,11 +5,13 @@ of tasks exists at any moment, whatever the size of the raster.
 """
 
 import threading
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import dask.threaded
@@ -17,15 +19,17 @@ import numpy as np
 from dask.system import CPU_COUNT
 
 from epse_gis.errors import InputError
+from epse_gis.raster.gdal.access import without_georeferencing_warnings
+from epse_gis.scan.background import in_background, result_of
 from epse_gis.scan.chunks import Chunk
 
 Job = Callable[[Chunk], Any]
 Consumer = Callable[[Chunk, Any], None]
-Runner = Callable[[Job, Sequence[Chunk], Consumer], None]
+Runner = Callable[[Job, Iterable[Chunk], Consumer], None]
 
 _LARGE_BLOCK_BYTES = 31 * 2**20
-_BATCH_PER_THREAD = 32
 _IN_FLIGHT_PER_THREAD = 4
+_ROLL_CALL_SECONDS = 0.2
 _CLOSE_SECONDS = 2
 _CLUSTER_WAIT_SECONDS = 60
 _INTERRUPTED_WAIT_SECONDS = 1.0
@@ -47,7 +51,8 @@ def open_runner(workers: int, scheduler: str | None) -> Iterator[Runner]:
     pool = ThreadPoolExecutor(workers, thread_name_prefix="epse")
     patience = None
     try:
-        yield partial(_run_on_threads, pool, workers)
+        with without_georeferencing_warnings():
+            yield partial(_run_on_threads, pool, workers)
     except KeyboardInterrupt:
         patience = _INTERRUPTED_WAIT_SECONDS  # a read can stall for minutes
         raise
@@ -59,20 +64,25 @@ def open_runner(workers: int, scheduler: str | None) -> Iterator[Runner]:
 
 
 def _run_on_threads(
-    pool: ThreadPoolExecutor, workers: int, job: Job, chunks: Sequence[Chunk], consume: Consumer
+    pool: ThreadPoolExecutor, workers: int, job: Job, chunks: Iterable[Chunk], consume: Consumer
 ) -> None:
-    def deliver(chunk: Chunk, result: Any, _previous: None = None) -> None:
-        consume(chunk, result)
+    """Several small graphs share the pool at once, so no thread waits for the end of one."""
+    in_flight: deque[tuple[list[Chunk], Future[Any]]] = deque()
 
-    batch = _BATCH_PER_THREAD * workers
-    for start in range(0, len(chunks), batch):
-        graph: dict[Any, Any] = {}
-        previous: tuple[Any, ...] = ()
-        for number, chunk in enumerate(chunks[start : start + batch]):
-            graph["scan", number] = (partial(job, chunk),)
-            graph["deliver", number] = (partial(deliver, chunk), ("scan", number), *previous)
-            previous = (("deliver", number),)
-        dask.threaded.get(graph, previous[0], pool=pool)
+    def deliver_oldest() -> None:
+        batch, future = in_flight.popleft()
+        for chunk, result in zip(batch, result_of(future), strict=True):
+            consume(chunk, result)
+
+    waiting = iter(chunks)
+    while batch := list(islice(waiting, workers)):
+        graph = {("scan", number): (partial(job, chunk),) for number, chunk in enumerate(batch)}
+        compute = partial(dask.threaded.get, graph, list(graph), pool=pool)
+        in_flight.append((batch, in_background(compute)))
+        if len(in_flight) >= _IN_FLIGHT_PER_THREAD:
+            deliver_oldest()
+    while in_flight:
+        deliver_oldest()
 
 
 @contextmanager
@@ -111,24 +121,39 @@ def _connect(address: str) -> Any:
         ) from None
 
 
-def _run_on_cluster(client: Any, job: Job, chunks: Sequence[Chunk], consume: Consumer) -> None:
-    _await_worker(client)
+def _run_on_cluster(client: Any, job: Job, chunks: Iterable[Chunk], consume: Consumer) -> None:
     # A task, not scattered data: the scheduler can make it again when its worker dies.
     shared = client.submit(partial(_identity, job), pure=False)
-    limit = _IN_FLIGHT_PER_THREAD * sum(client.nthreads().values())
-    in_flight: deque[tuple[Chunk, Any]] = deque()
+    in_flight: deque[tuple[Chunk, str, Any]] = deque()
+    threads: dict[str, int] = {}
+    next_roll_call = time.monotonic()
 
     def deliver_oldest() -> None:
-        chunk, future = in_flight.popleft()
+        chunk, _, future = in_flight.popleft()
         consume(chunk, _result(client, future))
 
     for number, chunk in enumerate(chunks):
-        task = partial(_apply, chunk)
-        in_flight.append((chunk, client.submit(task, shared, pure=False, priority=-number)))
-        if len(in_flight) >= limit:
+        if time.monotonic() >= next_roll_call:
+            threads = _threads_by_worker(client)
+            next_roll_call = time.monotonic() + _ROLL_CALL_SECONDS
+        # Left to itself, the scheduler favours the workers that already hold the job.
+        busy = Counter(worker for _, worker, future in in_flight if not future.done())
+        _, worker = min(((busy[name] + 1) / count, name) for name, count in threads.items())
+        where = {"workers": [worker], "allow_other_workers": True}
+        future = client.submit(
+            partial(_apply, chunk), shared, pure=False, priority=-number, **where
+        )
+        in_flight.append((chunk, worker, future))
+        while len(in_flight) >= _IN_FLIGHT_PER_THREAD * sum(threads.values()):
             deliver_oldest()
     while in_flight:
         deliver_oldest()
+
+
+def _threads_by_worker(client: Any) -> dict[str, int]:
+    while not (threads := client.nthreads()):
+        _await_worker(client)
+    return dict(threads)
 
 
 def _result(client: Any, future: Any) -> Any:

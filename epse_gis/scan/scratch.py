@@ -14,6 +14,7 @@ from filelock import FileLock
 from epse_gis.errors import InputError
 from epse_gis.raster.bands import Pixels
 from epse_gis.raster.grid import Window
+from epse_gis.scan.raw import take_raw, write_raw
 
 _PREFIX = "epse-scratch-"
 MEMORY_BYTES = 150_000_000
@@ -28,6 +29,7 @@ class Scratch:
         self._held: dict[Window, Pixels] = {}
         self._memory_room = MEMORY_BYTES
         self._lock = threading.Lock()
+        self.is_full = False
 
     def keep(self, window: Window, pixels: Pixels) -> None:
         arrays: dict[str | None, np.ndarray] = dict(pixels.stored.items())
@@ -36,20 +38,23 @@ class Scratch:
         size = sum(array.nbytes for array in arrays.values())
         with self._lock:
             if size > self._room:
+                self.is_full = True
                 return
             self._room -= size
             if size <= self._memory_room:
                 self._memory_room -= size
                 self._held[window] = pixels
                 return
+        # The widest type first, so that every array is aligned where the file is mapped.
+        arrays = dict(sorted(arrays.items(), key=lambda item: -item[1].itemsize))
         try:
             with self._file(window).open("wb") as stream:
                 if hasattr(os, "posix_fallocate"):  # one allocation is cheaper than one a page
                     os.posix_fallocate(stream.fileno(), 0, size)
                 for array in arrays.values():
-                    stream.write(np.ascontiguousarray(array).data)
+                    write_raw(stream, array)
         except OSError:
-            self._room = 0
+            self._room, self.is_full = 0, True
             with suppress(OSError):
                 self._file(window).unlink()
         else:
@@ -59,15 +64,17 @@ class Scratch:
         layout = self._layouts.pop(window, None)
         if layout is None:
             return self._held.pop(window, None)
-        arrays = {name: np.empty(window.shape, dtype) for name, dtype in layout}
         try:
-            with self._file(window).open("rb") as stream:
-                whole = all(stream.readinto(a.data) == a.nbytes for a in arrays.values())
-            self._file(window).unlink()
-        except OSError:
+            content = take_raw(self._file(window))
+        except (OSError, ValueError):  # the second, if something has emptied the file
             return None
+        ends = np.cumsum([window.size * dtype.itemsize for _, dtype in layout])
+        if len(content) != ends[-1]:
+            return None
+        parts = zip(layout, np.split(content, ends[:-1]), strict=True)
+        arrays = {name: part.view(dtype).reshape(window.shape) for (name, dtype), part in parts}
         stored = {name: array for name, array in arrays.items() if name is not None}
-        return Pixels(stored, arrays.get(None)) if whole else None
+        return Pixels(stored, arrays.get(None))
 
     def discard(self) -> None:
         self._room = 0

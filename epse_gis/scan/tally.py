@@ -91,10 +91,13 @@ def scan(
 
     run(job, chunks, consume)
     tally.lattice = Points.join(points, canvas.stack.wanted)
-    if job.classifier is not None:
-        _look_for_margins(canvas, tally.lattice)
-    warn_of_fills(tally.lattice.stored)
     return tally
+
+
+def look_for_fills(job: ScanJob, tally: Tally) -> None:
+    if job.classifier is not None:
+        _look_for_margins(job.canvas, tally.lattice)
+    warn_of_fills(tally.lattice.stored)
 
 
 def _look_for_margins(canvas: Canvas, points: Points) -> None:

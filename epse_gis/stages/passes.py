@@ -1,27 +1,26 @@
 """The passes over the rasters, with the threads, files and scratch space that they share."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
-
-import numpy as np
 
 from epse_gis.outputs.ledger import if_interrupted
 from epse_gis.raster.gdal.access import gdal_settings
+from epse_gis.scan.background import in_background, result_of
 from epse_gis.scan.canvas import Canvas
 from epse_gis.scan.chunks import Chunk, chunk_shape, plan_chunks
-from epse_gis.scan.cog import CogWriter
-from epse_gis.scan.extraction import Extracted, extract
+from epse_gis.scan.extraction import Extracted, extract, reading_ahead
 from epse_gis.scan.job import NO_IMAGERY, ScanJob
 from epse_gis.scan.kernel import Keep
 from epse_gis.scan.runners import Runner, open_runner, worker_count
 from epse_gis.scan.scratch import Scratch, open_scratch
-from epse_gis.scan.tally import Tally, scan
+from epse_gis.scan.tally import Tally, look_for_fills, scan
 from epse_gis.settings.schema import RunningOptions
 from epse_gis.stages.classing import map_colours
+from epse_gis.stages.hastening import linear_score
 from epse_gis.stages.locating import PlotPixels
+from epse_gis.stages.mapping import Maps
 from epse_gis.stages.modelling import Fitted
 
 Progress = Callable[[str, int, int], None]  # step, chunks done, chunks in all
@@ -41,33 +40,42 @@ class Passes:
     scratch: Scratch | None
     progress: Progress
 
-    def extract(self, *, whole_lattice: bool) -> Extracted:
+    def extract(
+        self, *, whole_lattice: bool, meanwhile: Callable[[], None] = lambda: None
+    ) -> Extracted:
+        """`meanwhile` runs on this thread, while the others decode."""
         chunks = [chunk for chunk in self.chunks if whole_lattice or len(chunk.plots)]
         advance = partial(self.progress, "Reading")
-        return extract(self.canvas, chunks, self.run, self.scratch, advance)
+        work = partial(extract, self.canvas, chunks, self.run, self.scratch, advance)
+        reading = in_background(work)
+        meanwhile()
+        return result_of(reading)
+
+    def reading_ahead(self, *, whole_lattice: bool) -> AbstractContextManager[None]:
+        """Until the block ends, decode for the scan the chunks that `extract` left out."""
+        if whole_lattice or self.scratch is None:
+            return nullcontext()
+        chunks = [chunk for chunk in self.chunks if not len(chunk.plots)]
+        return reading_ahead(self.canvas, chunks, self.run, self.scratch)
 
     def count_map(self) -> Tally:
         job = ScanJob(self.canvas, None)
-        return scan(job, self.chunks, self.plots, self.run, partial(self.progress, "Counting"))
+        tally = scan(job, self.chunks, self.plots, self.run, partial(self.progress, "Counting"))
+        look_for_fills(job, tally)
+        return tally
 
-    def classify(self, fitted: Fitted, folder: Path | None, keep: Keep) -> Tally:
-        """The maps to `keep` go into `folder`."""
-        rule, grid, strata, prediction = fitted.rule, self.canvas.map_grid, None, None
-        if folder is not None:
-            strata = CogWriter(folder / "strata.tif", grid, "uint8", 0)
-            if keep.prediction:
-                prediction = CogWriter(folder / "prediction.tif", grid, "float32", np.nan)
-        kept = Keep(bool(strata), bool(prediction), keep.sums)
-        job = ScanJob(self.canvas, rule, self.scratch, kept)
+    def classify(self, fitted: Fitted, maps: Maps, keep: Keep) -> Tally:
+        """The `maps` are still being compressed when this returns."""
+        rule, canvas = fitted.rule, self.canvas
+        maps.begin(canvas.map_grid, with_prediction=keep.prediction)
+        kept = Keep(bool(maps.strata), bool(maps.prediction), keep.sums)
+        job = ScanJob(canvas, rule, self.scratch, kept, linear_score(rule, canvas.stack))
         advance = partial(self.progress, "Classifying")
-        tally = scan(job, self.chunks, self.plots, self.run, advance, strata, prediction)
-        if strata is not None:
-            self.progress("Writing the map", 0, 1)
-            colours = map_colours(rule, has_gap=NO_IMAGERY in tally.strata)
-            strata.finish("stratum", colours, self.workers)
-            if prediction is not None:
-                prediction.finish(fitted.recipe.formula.response, None, self.workers)
-            self.progress("Writing the map", 1, 1)
+        tally = scan(job, self.chunks, self.plots, self.run, advance, maps.strata, maps.prediction)
+        colours = map_colours(rule, has_gap=NO_IMAGERY in tally.strata)
+        advance = partial(self.progress, "Writing the map")
+        maps.compress(colours, fitted.recipe.formula.response, self.workers, advance)
+        look_for_fills(job, tally)
         return tally
 
 

@@ -1,6 +1,6 @@
 """Write a result into its folder."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -19,6 +19,7 @@ from epse_gis.result import Result
 from epse_gis.settings.schema import OPTIONS, Settings
 from epse_gis.settings.values import one_by_one
 from epse_gis.stages.classing import map_colours
+from epse_gis.stages.mapping import Maps
 from epse_gis.stages.modelling import lattice_predictions
 from epse_gis.stages.tallying import Scanned
 from epse_gis.survey.frame import Frame
@@ -47,15 +48,20 @@ def open_output(
     return OutputFolder(Path(settings.out), names, inputs, overwrite=settings.overwrite)
 
 
-def publish_maps(output: OutputFolder, result: Result, scanned: Scanned, frame: Frame) -> Pictures:
-    """The map's styles and the units' GeoPackage. Returns the report's pictures."""
+def finish_maps(maps: Maps, result: Result, scanned: Scanned | None, frame: Frame) -> None:
+    """The styles come second, because they add to a file that the map may leave beside it."""
+    maps.finish()
+    if maps.strata and scanned and scanned.fitted:
+        colours = map_colours(scanned.fitted.rule, has_gap=frame.gap is not None)
+        write_styles(maps.strata.path, result.strata, colours)
+
+
+def publish_units(output: OutputFolder, result: Result, scanned: Scanned, frame: Frame) -> Pictures:
+    """The units' GeoPackage. Returns the report's pictures."""
     canvas, _, tally, fitted = scanned
     region, predictions = canvas.region, None
     sources = [*canvas.stack.sources, *(reader.source for reader in region.unit_readers)]
     output.protect(name for source in sources for name in source.layout.files)
-    if fitted is not None:
-        colours = map_colours(fitted.rule, has_gap=frame.gap is not None)
-        write_styles(output.staging / "strata.tif", result.strata, colours)
     if fitted is not None and not fitted.rule.classes:
         points = tally.lattice.thinned(_HISTOGRAM_POINTS)
         predictions = lattice_predictions(fitted.rule.model, canvas.stack, points)
@@ -76,8 +82,9 @@ def publish(
     record: dict[str, Any],
     notes: list[EpseWarning],
     pictures: Pictures,
+    finish_others: Callable[[], None] = lambda: None,
 ) -> Result:
-    """The tables, the report and, last, the record."""
+    """The tables, the report and, once all other files are finished, the record."""
     for name in ("estimates", "strata", "weights", "error_matrix", "accuracy", "class_areas"):
         if (table := getattr(result, name)) is not None:
             write_table(output.staging / f"{name}.csv", table)
@@ -92,6 +99,7 @@ def publish(
     }
     if settings.report:
         write_report(output.staging / "report.html", result, record, notes, pictures)
+    finish_others()
     write_record(output.staging / RECORD, record)
     return replace(result, folder=output.path)
 

@@ -14,33 +14,38 @@ from epse_gis.commands.run import run_job
 from epse_gis.settings.loading import load_settings
 
 distributed = pytest.importorskip("distributed", reason="dask.distributed is not installed")
+WORKER = ("worker", "--nthreads=1", "--no-nanny")
 
 
 @pytest.fixture
-def cluster(tmp_path):
+def start(tmp_path):
+    """Starts a dask command, which ends with the test."""
     file, processes = tmp_path / "scheduler.json", []
 
     def start(*arguments):
         private = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
         command = [sys.executable, "-m", "dask", *arguments, f"--scheduler-file={file}", *private]
         processes.append(subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL))
+        return processes[-1]
 
-    try:
-        start("scheduler", "--port=0")
-        for _ in range(2):
-            start("worker", "--nthreads=1", "--no-nanny")
-        deadline = time.monotonic() + 90
-        while not (file.exists() and file.read_text().rstrip().endswith("}")):
-            assert time.monotonic() < deadline, "the scheduler did not start"
-            time.sleep(0.1)
-        address = json.loads(file.read_text())["address"]
-        with distributed.Client(address, set_as_default=False) as client:
-            client.wait_for_workers(2, timeout=90)
-            yield address, client, processes
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
+    yield start
+    for process in processes:
+        process.kill()
+        process.wait()
+
+
+@pytest.fixture
+def cluster(tmp_path, start):
+    file = tmp_path / "scheduler.json"
+    processes = [start("scheduler", "--port=0"), start(*WORKER), start(*WORKER)]
+    deadline = time.monotonic() + 90
+    while not (file.exists() and file.read_text().rstrip().endswith("}")):
+        assert time.monotonic() < deadline, "the scheduler did not start"
+        time.sleep(0.1)
+    address = json.loads(file.read_text())["address"]
+    with distributed.Client(address, set_as_default=False) as client:
+        client.wait_for_workers(2, timeout=90)
+        yield address, client, processes
 
 
 def test_a_cluster_gives_the_threaded_result_even_when_a_worker_dies(
@@ -72,6 +77,25 @@ def test_a_cluster_gives_the_threaded_result_even_when_a_worker_dies(
         assert result.strata.equals(expected.strata) and result.estimates.equals(expected.estimates)
     assert workers[0].wait(10) and len(client.nthreads()) == 1
     assert len(tasks) > 200 and 1 < max(tasks) < 40
+
+
+def test_a_worker_that_joins_during_the_scan_gets_its_share(tmp_path, cluster, start):
+    address, client, _ = cluster
+    world, early = World(tmp_path, shape=(160, 240)), set(client.nthreads())
+    expected, expected_map = world.mapped()
+
+    def join(step, done, total):
+        if (step, done) == ("Classifying", 1):
+            start(*WORKER)
+            client.wait_for_workers(3, timeout=90)
+
+    options = world.options(scheduler=address, chunk=16, out=tmp_path / "out", report=False)
+    result = run_job(load_settings(None, options), join)
+    assert (read_raster(result.folder / "strata.tif") == expected_map).all()
+    assert result.estimates.equals(expected.estimates)
+    (late,) = set(client.nthreads()) - early
+    tasks = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert tasks[late] > 150 / 3 / 2  # half of an equal share of the 150 chunks
 
 
 def test_a_scheduler_that_goes_away_is_named(world, cluster):

@@ -42,6 +42,15 @@ def gdal_settings(cache_bytes: int = CACHE_BYTES) -> rasterio.Env:
     )
 
 
+def without_georeferencing_warnings() -> AbstractContextManager[Any]:
+    """Enter it before starting threads that open files. Then they leave the filters alone.
+
+    All threads share Python's warning filters. One that put them back could bring back another's
+    passing "ignore", and silence every warning for good.
+    """
+    return warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning)
+
+
 def is_remote(path: str) -> bool:
     return bool(re.search(r"\w\w://|/vsi(curl|s3|gs|az)", path)) and not path.startswith("zip:")
 
@@ -60,8 +69,8 @@ def open_dataset(path: str, *, with_mask: bool = False) -> Any:
     """`with_mask` also fetches the mask, which GDAL would silently do without if that fails."""
 
     def attempt() -> Any:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        is_quiet = ("ignore", None, NotGeoreferencedWarning, None, 0) in warnings.filters
+        with nullcontext() if is_quiet else without_georeferencing_warnings():
             return rasterio.open(path, sharing=False)
 
     def attempt_with_mask() -> Any:
