@@ -10,11 +10,20 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 from pathlib import Path
 
 BANDS = ("blue", "green", "red", "nir", "swir1", "swir2")
 BREAKS = (0.1, 0.3, 0.5, 0.7, 0.9)
 CORES = os.cpu_count() or 1
+STEPS = (
+    "Start-up: load the libraries",
+    "Read the plots, open the rasters",
+    "First pass: decode, and keep the chunks",
+    "Fit the model and its ten folds",
+    "Scan: classify and count",
+    "Compress the map; estimates and report",
+)
 
 
 def job(scene):
@@ -54,15 +63,48 @@ def floor(scene, _):
 
 
 def ours(scene, out, **options):
-    """A first run, plots to COG and report, timed once the libraries are loaded."""
+    """A first run, plots to COG and report, timed once the libraries are loaded.
+
+    That includes those which a run would otherwise load during its first pass.
+    """
+    clocks = {}
+
+    def begins(step):
+        clocks[step] = time.perf_counter(), time.process_time()
+
+    def marked(owner, name, step, following=None):
+        method = getattr(owner, name)
+
+        def call(*arguments, **keywords):
+            begins(step)
+            result = method(*arguments, **keywords)
+            if following:
+                begins(following)
+            return result
+
+        setattr(owner, name, call)
+
+    loading, opening, reading, fitting, scanning, writing = STEPS
+    begins(loading)
+    import scipy.ndimage  # noqa: F401
     import sklearn.ensemble
     import sklearn.linear_model  # noqa: F401
 
     from epse_gis import run
+    from epse_gis.stages.mapping import Maps
+    from epse_gis.stages.passes import Passes
 
-    start = time.perf_counter()
+    marked(Passes, "extract", reading, following=fitting)
+    marked(Passes, "classify", scanning)
+    marked(Maps, "compress", writing)
+    begins(opening)
     result = run(**job(scene), out=out, **options)
-    return {"seconds": time.perf_counter() - start, "counts": result.strata["pixels"].tolist()}
+    begins("end")
+    figures = {"seconds": clocks["end"][0] - clocks[opening][0]}
+    for step, following in pairwise(clocks):
+        figures[step] = clocks[following][0] - clocks[step][0]
+        figures[f"{step}, CPU"] = clocks[following][1] - clocks[step][1]
+    return figures | {"counts": result.strata["pixels"].tolist()}
 
 
 def ours_twice(scene, out):

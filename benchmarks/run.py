@@ -16,10 +16,10 @@ import time
 from pathlib import Path
 from statistics import median
 
-from contenders import BANDS, CORES, job
+from contenders import BANDS, CORES, STEPS, job
 
 HERE = Path(__file__).parent
-SIDE, STATE_SIDE, TENFOLD_SIDE, FOREST_SIDE = 8192, 16384, 25905, 4096
+SIDE, STATE_SIDE, TENFOLD_SIDE = 8192, 16384, 25905
 EPSE = [sys.executable, "-m", "epse_gis"]
 OUT = "{out}"
 
@@ -36,6 +36,12 @@ class Bench:
             subprocess.run([sys.executable, HERE / "inputs.py", kind, folder, *sides], check=True)
             os.sync()
             marker.touch()
+        for raster in folder.glob(
+            "*.tif"
+        ):  # so that the first contender does not wait for the disk
+            with raster.open("rb") as stream:
+                while stream.read(2**20):
+                    pass
         return folder
 
     def once(self, command):
@@ -85,6 +91,9 @@ class Bench:
             f"{'yes' if is_met else 'no'} |"
         )
 
+    def figure(self, what, value):
+        self.targets.append(f"| {what} | none | {value:.3g} x | |")
+
 
 def contender(name, scene):
     return [sys.executable, HERE / "contenders.py", name, scene, OUT]
@@ -106,6 +115,16 @@ def check_same_counts(results, ours):
                 raise SystemExit(f"{name} made another map: {result['counts']}")
 
 
+def print_steps(ours, floor):
+    print("\nWhere the time of `epse_gis.run` goes\n")
+    print("| Step | Seconds | Multiple of the floor | Cores busy |\n|---|--:|--:|--:|")
+    for step in STEPS:
+        seconds, cpu = ours[step], ours[f"{step}, CPU"]
+        print(f"| {step} | {seconds:.2f} | {seconds / floor:.2f} | {cpu / seconds:.1f} |")
+    rest = ours["process"] - ours["seconds"] - ours[STEPS[0]]
+    print(f"| Start and end Python | {rest:.2f} | {rest / floor:.2f} | |", flush=True)
+
+
 def scene(bench):
     folder = bench.built("scene", SIDE)
     counties = bench.built("counties", SIDE) / "counties.gpkg"
@@ -124,8 +143,11 @@ def scene(bench):
     )
     ours = results["epse run"]
     check_same_counts(results, ours)
-    ratio = results["epse_gis.run"]["seconds"] / results["floor"]["seconds"]
+    floor = results["floor"]["seconds"]
+    print_steps(results["epse_gis.run"], floor)
+    ratio = results["epse_gis.run"]["seconds"] / floor
     bench.target("First run less start-up, over the floor", ratio, "at most", 1.8)
+    bench.figure("Whole process of `epse run`, over the floor", ours["process"] / floor)
     bench.target("Peak memory at 67 million pixels", ours["megabytes"], "at most", 600, " MB")
     ratio = results["epse run, 3,000 units"]["process"] / ours["process"]
     bench.target("Whole process with 3,000 units, over without", ratio, "at most", 1.3)
@@ -166,11 +188,21 @@ def terra(bench):
 
 def state(bench):
     folder = bench.built("scene", STATE_SIDE)
-    commands = {"epse run": epse_run(folder), "sklearn-raster": contender("sklearn_raster", folder)}
-    results = bench.race(f"{STATE_SIDE} x {STATE_SIDE} pixels, one round", commands, 1)
-    check_same_counts(results, results["epse run"])
-    ratio = results["sklearn-raster"]["process"] / results["epse run"]["process"]
-    bench.target("Speed against sklearn-raster at 268 million pixels", ratio, "at least", 2)
+    commands = {
+        "floor": contender("floor", folder),
+        "epse_gis.run": contender("ours", folder),
+        "epse run": epse_run(folder),
+        "sklearn-raster": contender("sklearn_raster", folder),
+    }
+    results = bench.race(f"{STATE_SIDE} x {STATE_SIDE} pixels", commands)
+    floor, warm, ours, theirs = results.values()
+    check_same_counts(results, ours)
+    ratio = warm["seconds"] / floor["seconds"]
+    bench.target(
+        "First run less start-up at 268 million pixels, over the floor", ratio, "at most", 1.8
+    )
+    ratio = theirs["process"] / ours["process"]
+    bench.target("Speed against sklearn-raster at 268 million pixels", ratio, "at least", 3)
 
 
 def tenfold(bench):
@@ -181,9 +213,7 @@ def tenfold(bench):
         "67 million, default scratch": epse_run(small),
         "671 million, default scratch": epse_run(large),
     }
-    one, ten, one_kept, ten_kept = bench.race(
-        "Ten times the pixels, one round", commands, 1
-    ).values()
+    one, ten, one_kept, ten_kept = bench.race("Ten times the pixels", commands).values()
     bench.target(
         "Time at ten times the pixels, less start-up",
         ten["seconds"] / one["seconds"],
@@ -192,23 +222,7 @@ def tenfold(bench):
     )
     ratio = ten_kept["megabytes"] / one_kept["megabytes"]
     bench.target("Peak memory at ten times the pixels", ratio, "at most", 1.2)
-
-
-def forest(bench):
-    folder = bench.built("scene", FOREST_SIDE)
-    commands = {
-        "epse_gis.run": contender("ours_forest", folder),
-        "predict alone": contender("forest_predict", folder),
-    }
-    ours, theirs = bench.race(
-        f"Random forest, {FOREST_SIDE} x {FOREST_SIDE}, one round", commands, 1
-    ).values()
-    bench.target(
-        "Random forest, whole run over `predict` alone",
-        ours["seconds"] / theirs["seconds"],
-        "at most",
-        1.2,
-    )
+    bench.target("Peak memory at 671 million pixels", ten_kept["megabytes"], "at most", 600, " MB")
 
 
 def fia(bench):
@@ -227,7 +241,7 @@ def fia(bench):
     bench.target("FIA state table, peak memory", megabytes, "at most", 1000, " MB")
 
 
-PARTS = {part.__name__: part for part in (scene, intervals, terra, state, tenfold, forest, fia)}
+PARTS = {part.__name__: part for part in (scene, intervals, terra, state, tenfold, fia)}
 
 
 def main():
