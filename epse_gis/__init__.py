@@ -10,13 +10,13 @@ from epse_gis.errors import EpseWarning, InputError, OutputError
 from epse_gis.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from epse_gis.api import estimate, run
+    from epse_gis.api import estimate, run, sample
     from epse_gis.result import Result
 
-__all__ = ["EpseWarning", "InputError", "OutputError", "Result", "estimate", "run"]
+__all__ = ["EpseWarning", "InputError", "OutputError", "Result", "estimate", "run", "sample"]
 
 # Loaded on first use, so that `epse --help` and `epse_gis.survey` never load GDAL.
-_LAZY = {"run": "api", "estimate": "api", "Result": "result"}
+_LAZY = {"run": "api", "estimate": "api", "sample": "api", "Result": "result"}
 
 
 def __getattr__(name: str) -> Any:

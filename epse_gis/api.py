@@ -1,15 +1,20 @@
-"""The two jobs, as Python functions."""
+"""The jobs, as Python functions."""
 
 import os
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from epse_gis.commands.estimate import estimate_from_folder
 from epse_gis.commands.run import run_job
+from epse_gis.commands.sample import sample_job
 from epse_gis.errors import collect_warnings
 from epse_gis.result import Result
-from epse_gis.settings.loading import load_settings
+from epse_gis.sampling.labels import with_labelled_copy
+from epse_gis.sampling.result import Sample
+from epse_gis.settings.loading import load_sample_settings, load_settings
+
+T = TypeVar("T")
 
 
 def run(project: str | os.PathLike[str] | None = None, **options: Any) -> Result:
@@ -19,7 +24,9 @@ def run(project: str | os.PathLike[str] | None = None, **options: Any) -> Result
     and override the file. Nothing is written without `out`. Bad input raises `InputError`; each
     of `result.warnings` is also issued as an `EpseWarning`.
     """
-    return _issuing_warnings(lambda: run_job(load_settings(project, options)))
+    return _issuing_warnings(
+        lambda: run_job(with_labelled_copy(load_settings(project, options), options))
+    )
 
 
 def estimate(folder: str | os.PathLike[str], **options: Any) -> Result:
@@ -31,7 +38,16 @@ def estimate(folder: str | os.PathLike[str], **options: Any) -> Result:
     return _issuing_warnings(lambda: estimate_from_folder(folder, options))
 
 
-def _issuing_warnings(job: Callable[[], Result]) -> Result:
+def sample(project: str | os.PathLike[str] | None = None, **options: Any) -> Sample:
+    """Plan and draw a sample, as `epse sample` does.
+
+    The options are those of the command, with underscores for hyphens. The result has the tables
+    `allocation`, `precision` and `plots`. Nothing is written without `out`.
+    """
+    return _issuing_warnings(lambda: sample_job(load_sample_settings(project, options)))
+
+
+def _issuing_warnings(job: Callable[[], T]) -> T:
     with collect_warnings() as notes:
         result = job()
     for note in notes:

@@ -9,6 +9,7 @@ from support import ROOT
 
 import epse_gis
 from epse_gis import survey
+from epse_gis.settings.sample_schema import SAMPLE_OPTIONS
 from epse_gis.settings.schema import OPTIONS, flag
 
 BASE = {"errors", "arrays", "version"}
@@ -26,9 +27,10 @@ MAY_IMPORT = {
     "outputs": BASE | {"settings", "survey", "estimation"},
     "result": {"estimation", "outputs"},
     "stages": BASE | STEPS | RESULTS,
-    "commands": BASE | STEPS | RESULTS | {"stages", "simulation"},
-    "cli": BASE | STEPS | RESULTS | {"stages", "simulation", "commands"},
-    "api": BASE | {"settings", "result", "commands"},
+    "sampling": BASE | STEPS | RESULTS | {"stages"},
+    "commands": BASE | STEPS | RESULTS | {"stages", "sampling", "simulation"},
+    "cli": BASE | STEPS | RESULTS | {"stages", "sampling", "simulation", "commands"},
+    "api": BASE | {"settings", "result", "sampling", "commands"},
     "__init__": BASE | {"api", "result"},
     "__main__": {"cli"},
 }
@@ -90,6 +92,8 @@ def code_words(page):
 
 
 def test_every_public_name_and_option_is_documented():
-    assert {*epse_gis.__all__, *survey.__all__} - code_words("python.md") == set()
+    described = code_words("python.md") | (code_words("sampling.md") & {"sample"})
+    assert {*epse_gis.__all__, *survey.__all__} - described == set()
     assert all(getattr(epse_gis, name).__doc__ for name in epse_gis.__all__)
     assert set(map(flag, OPTIONS)) - code_words("options.md") == set()
+    assert set(map(flag, SAMPLE_OPTIONS)) - code_words("sampling.md") == set()

@@ -3,6 +3,7 @@
 import re
 import shlex
 import shutil
+from pathlib import Path
 
 import pytest
 from support import FIXTURES, ROOT
@@ -12,9 +13,18 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOT_HERE = ("simulate paper", "--scheduler", "LC08_")
 
 
+def blocks(page):
+    """Each block's language and text, and the file that the reader is told to save it as."""
+    pattern = r"(?:[Ss]ave this as `([^`]+)`:\s*)?```(\w*)\n(.*?)```"
+    return re.findall(pattern, page.read_text(encoding="utf-8"), re.DOTALL)
+
+
 def commands(page):
-    blocks = re.findall(r"```sh\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
-    lines = "".join(blocks).replace("\\\n", " ").splitlines()
+    return [line for _, kind, text in blocks(page) if kind == "sh" for line in commands_in(text)]
+
+
+def commands_in(block):
+    lines = block.replace("\\\n", " ").splitlines()
     wanted = [line for line in lines if line.startswith(("epse ", "cd "))]
     return [
         shlex.split(line, comments=True) for line in wanted if not any(x in line for x in NOT_HERE)
@@ -39,12 +49,17 @@ def test_the_commands_of_a_page_run(page, checkout, epse, monkeypatch, request):
             checkout.parent / "shared/data",
             copy_function=shutil.copyfile,
         )
-    for program, *arguments in commands(page):
-        if program == "cd":
-            monkeypatch.chdir(arguments[0])
-        else:
-            status, _, errors = epse(*arguments)
-            assert status == 0, (arguments, errors)
+    for file, kind, text in blocks(page):
+        if file:
+            Path(file).write_text(text, encoding="utf-8")
+        elif kind == "python" and page.name == "sampling.md":  # it labels the sample
+            exec(text, {})
+        for program, *arguments in commands_in(text) if kind == "sh" else ():
+            if program == "cd":
+                monkeypatch.chdir(arguments[0])
+            else:
+                status, _, errors = epse(*arguments)
+                assert status == 0, (arguments, errors)
 
 
 def test_the_python_examples_run_and_give_estimates(checkout):

@@ -2,13 +2,14 @@
 
 import argparse
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NoReturn
 
 from epse_gis.errors import InputError, suggestion
 from epse_gis.settings import values
 from epse_gis.settings.repeats import merged
-from epse_gis.settings.schema import DEFAULTS, ESTIMATE_OPTIONS, OPTIONS, flag
+from epse_gis.settings.sample_schema import SAMPLE_OPTIONS
+from epse_gis.settings.schema import DEFAULTS, ESTIMATE_OPTIONS, OPTIONS, Option, flag
 from epse_gis.version import __version__
 
 
@@ -59,8 +60,10 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     return arguments
 
 
-def given_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    return {name: value for name, value in vars(arguments).items() if name in OPTIONS}
+def given_options(
+    arguments: argparse.Namespace, known: Mapping[str, Option] = OPTIONS
+) -> dict[str, Any]:
+    return {name: value for name, value in vars(arguments).items() if name in known}
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -91,13 +94,16 @@ def build_parser() -> argparse.ArgumentParser:
     _add_options(init, OPTIONS)
 
     _add_project(
-        _command(commands, "check", "jobs", "describe the inputs and every problem in them")
+        _command(commands, "check", "labelled", "describe the inputs and every problem in them")
     )
-    run = _command(commands, "run", "jobs", "classify, count and estimate")
+    run = _command(commands, "run", "labelled", "classify, count and estimate")
     _add_project(run)
-    run.add_argument(
-        "--progress-lines", action="store_true", help="progress as lines, for programs"
-    )
+    sample = _command(commands, "sample", "sample", "plan and draw a sample of plots")
+    _add_project(sample, SAMPLE_OPTIONS)
+    for job in (run, sample):
+        job.add_argument(
+            "--progress-lines", action="store_true", help="progress as lines, for programs"
+        )
 
     estimate = _command(commands, "estimate", "jobs", "new estimates from a finished run")
     estimate.add_argument("folder", metavar="DIR", help="the --out folder of that run")
@@ -168,18 +174,20 @@ def _command(commands: Any, name: str, module: str, summary: str) -> argparse.Ar
     return parser
 
 
-def _add_project(parser: argparse.ArgumentParser) -> None:
+def _add_project(parser: argparse.ArgumentParser, known: Mapping[str, Option] = OPTIONS) -> None:
     parser.usage = "%(prog)s [PROJECT.toml] [options]"
     parser.add_argument(
         "project", nargs="?", metavar="PROJECT.toml", help="flags override its keys"
     )
-    _add_options(parser, OPTIONS)
+    _add_options(parser, known, known)
 
 
-def _add_options(parser: argparse.ArgumentParser, names: Iterable[str]) -> None:
+def _add_options(
+    parser: argparse.ArgumentParser, names: Iterable[str], known: Mapping[str, Option] = OPTIONS
+) -> None:
     groups: dict[str, Any] = {}
     for name in names:
-        option, default = OPTIONS[name], DEFAULTS[name]
+        option, default = known[name], DEFAULTS.get(name)
         if option.section not in groups:
             groups[option.section] = parser.add_argument_group(option.section)
         how: dict[str, Any] = {"metavar": option.metavar} if option.metavar else {"action": _Switch}

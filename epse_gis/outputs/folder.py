@@ -1,6 +1,6 @@
 """A results folder that changes whole or not at all.
 
-Files are made in a work folder inside it and then renamed into place, run.json last. A journal
+Files are made in a work folder inside it and then renamed into place, the record last. A journal
 lets the next run undo a swap that was killed halfway.
 """
 
@@ -25,26 +25,38 @@ _WORK, _LOCK = ".epse-work", ".epse-lock"
 _SIDECARS = {
     "strata.tif": ("strata.tif.aux.xml", "strata.tif.ovr", "strata.qml"),
     "prediction.tif": ("prediction.tif.aux.xml", "prediction.tif.ovr"),
+    "sample.gpkg": ("sample.gpkg-wal", "sample.gpkg-shm"),
     "units.gpkg": ("units.gpkg-wal", "units.gpkg-shm"),
 }
-# Nothing else is ever removed, whatever an edited run.json or journal may list.
-_OUR_NAMES = {
+SAMPLE_RECORD = "sample.json"
+SAMPLE_FILES = (
+    *("sample.gpkg", "sample.csv", "allocation.csv", "precision.csv", "classes.csv"),
+    *("project.toml", SAMPLE_RECORD),
+)
+_RUN_FILES = (
     *(RECORD, "estimates.csv", "strata.csv", "weights.csv", "accuracy.csv", "error_matrix.csv"),
     *("report.html", "efficiency.csv", "coverage.csv", "autocorrelated.csv", "census.csv"),
     *("class_areas.csv", "census_units.csv"),
-    *_SIDECARS,
-    *(name for names in _SIDECARS.values() for name in names),
-}
+    *("strata.tif", "prediction.tif", "units.gpkg"),
+)
+# By record. Nothing else is ever removed, whatever an edited record or journal may list.
+_OUR_NAMES = {RECORD: _RUN_FILES, SAMPLE_RECORD: SAMPLE_FILES}
 
 
 class OutputFolder:
     """Write into `staging`. Leaving the block without an error publishes what is there."""
 
     def __init__(
-        self, path: Path, planned: Iterable[str], inputs: Iterable[str], *, overwrite: bool
+        self,
+        path: Path,
+        planned: Iterable[str],
+        inputs: Iterable[str],
+        *,
+        overwrite: bool,
+        record: str = RECORD,
     ) -> None:
-        self.path, self._overwrite = path, overwrite
-        self._planned, self._inputs = _with_sidecars([*planned, RECORD]), list(inputs)
+        self.path, self._overwrite, self._record = path, overwrite, record
+        self._planned, self._inputs = _with_sidecars([*planned, record]), list(inputs)
         self._work = path / _WORK
         self.staging, self._backup = self._work / "new", self._work / "old"
         self._journal, self._placing = self._work / "journal.json", self._work / "placing"
@@ -145,9 +157,10 @@ class OutputFolder:
 
     def _listed(self) -> list[str]:
         try:
-            record = json.loads((self.path / RECORD).read_text(encoding="utf-8"))
+            record = json.loads((self.path / self._record).read_text(encoding="utf-8"))
             is_ours = "epse-gis" in record["versions"]
-            return [name for name in record["files"] if is_ours and name in _OUR_NAMES]
+            names = _with_sidecars(_OUR_NAMES[self._record])
+            return [name for name in record["files"] if is_ours and name in names]
         except (OSError, ValueError, KeyError, TypeError, RecursionError):
             return []
 
@@ -158,7 +171,7 @@ class OutputFolder:
         for file in (*self.staging.iterdir(), self._journal):
             with file.open("rb+") as stream:
                 os.fsync(stream.fileno())
-        about_to_write(self.path / RECORD)
+        about_to_write(self.path / self._record)
         with self._moving:
             for name in reversed(_record_last(old)):
                 patiently((self.path / name).replace, self._backup / name)
@@ -171,7 +184,8 @@ class OutputFolder:
         """Put back what an unfinished swap has moved, and clear the work folder."""
         if self._journal.exists():
             if self._placing.exists():
-                placed = _OUR_NAMES.intersection(json.loads(self._journal.read_text()))
+                ours = _with_sidecars([*_RUN_FILES, *SAMPLE_FILES])
+                placed = ours.intersection(json.loads(self._journal.read_text()))
                 for name in reversed(_record_last(placed)):
                     if not (self.staging / name).exists():
                         patiently(partial(Path.unlink, missing_ok=True), self.path / name)
@@ -188,8 +202,8 @@ def _with_sidecars(names: Iterable[str]) -> set[str]:
 
 
 def _record_last(names: Iterable[str]) -> list[str]:
-    """run.json marks a whole result: it is the first file to go and the last to arrive."""
-    return sorted(names, key=lambda name: (name == RECORD, name))
+    """The record marks a whole result: it is the first file to go and the last to arrive."""
+    return sorted(names, key=lambda name: (name in _OUR_NAMES, name))
 
 
 def _same_file(path: Path, other: str) -> bool:

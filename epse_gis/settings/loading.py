@@ -3,14 +3,19 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from epse_gis.errors import InputError, suggestion, without_secrets
 from epse_gis.settings.project_file import read_project
 from epse_gis.settings.repeats import one_of_each
-from epse_gis.settings.schema import DEFAULTS, OPTIONS, Settings, flag
+from epse_gis.settings.sample_schema import SAMPLE_OPTIONS, SampleSettings
+from epse_gis.settings.schema import OPTIONS, Option, Settings, flag
 from epse_gis.settings.values import anchored
+
+Names = tuple[str, ...]
+Rivals = tuple[tuple[Names, Names], ...]
 
 _MODEL_OPTIONS = (
     *("raster", "model", "family", "learner", "penalty", "coefficients", "cross_fit"),
@@ -47,7 +52,29 @@ _NEEDS = {
     "x": ("y",),
     "y": ("x",),
 }
-_ONE_NEEDED = {
+_TARGETS = ("target_accuracy_se", "target_area_error", "target_error")
+_SAMPLE_RIVALS = (
+    (("size",), (*_TARGETS, "budget")),
+    (("budget",), _TARGETS),
+    (("counts",), ("map", "boundary", "units", "add_to", "resolution")),
+)
+_SAMPLE_NEEDS = {
+    **{name: _NEEDS[name] for name in ("pixel_size", "counts_layer", "crs")},
+    **dict.fromkeys(_TARGETS, ("expected", "from_run")),
+    **dict.fromkeys(("nodata", "raster_crs"), ("map", "units")),
+    "budget": ("expected",),
+    "valid": ("map",),
+    "unit_field": ("units",),
+}
+_SAMPLE_ONE_NEEDED: dict[Names, str] = {
+    ("map", "boundary", "units", "counts"): (
+        "There is nothing to draw from. Give --map or --boundary, or --counts to plan only."
+    ),
+    ("size", "budget", *_TARGETS): (
+        "The sample has no size. Give --size, or a target such as --target-accuracy-se."
+    ),
+}
+_ONE_NEEDED: dict[Names, str] = {
     ("plots", "fia"): "There are no plots. Name a project file, or give --plots or --fia.",
     ("raster", "map", "counts", "fia"): (
         "There are no strata. Give --raster with --model, or --map, --counts or --fia."
@@ -64,12 +91,27 @@ def load_settings(
     problems: list[str] | None = None,
 ) -> Settings:
     """With a list of `problems`, a bad option goes there and is left at its default."""
+    return Settings(**_layered(project, options, problems, OPTIONS, _RIVALS))
 
+
+def load_sample_settings(
+    project: str | os.PathLike[str] | None, options: Mapping[str, Any]
+) -> SampleSettings:
+    return SampleSettings(**_layered(project, options, None, SAMPLE_OPTIONS, _SAMPLE_RIVALS))
+
+
+def _layered(
+    project: str | os.PathLike[str] | None,
+    options: Mapping[str, Any],
+    problems: list[str] | None,
+    known: Mapping[str, Option],
+    rivals: Rivals,
+) -> dict[str, Any]:
     def parse(raw: Mapping[str, Any], folder: Path, file: str | None) -> dict[str, Any]:
         parsed: dict[str, Any] = {}
         for key, value in one_of_each(raw).items():
             try:
-                parsed |= parse_options({key: value}, folder, file)
+                parsed |= parse_options({key: value}, folder, file, known)
             except InputError as error:
                 if problems is None:
                     raise
@@ -81,22 +123,27 @@ def load_settings(
     if project is not None:
         path = Path(project)
         inherited = parse(read_project(path), path.parent, str(path))
-    for one, other in (*_RIVALS, *((b, a) for a, b in _RIVALS)):
+    for one, other in (*rivals, *((b, a) for a, b in rivals)):
         if any(name in given and _differs(name, given[name]) for name in one):
             inherited = {name: value for name, value in inherited.items() if name not in other}
     chosen = inherited | given
     if "scheduler" in chosen:  # workers have another working folder
         chosen = {name: _anchor(name, value, Path.cwd()) for name, value in chosen.items()}
-    return Settings(**chosen)
+    return chosen
 
 
-def parse_options(options: Mapping[str, Any], folder: Path, file: str | None) -> dict[str, Any]:
+def parse_options(
+    options: Mapping[str, Any],
+    folder: Path,
+    file: str | None,
+    known: Mapping[str, Option] = OPTIONS,
+) -> dict[str, Any]:
     parsed = {}
     for key, value in one_of_each(options).items():
         name = key.replace("-", "_")
-        if name not in OPTIONS:
-            advice = suggestion(name, OPTIONS)
-            if isinstance(value, Mapping) and any(inner in OPTIONS for inner in value):
+        if name not in known:
+            advice = suggestion(name, known)
+            if isinstance(value, Mapping) and any(inner in known for inner in value):
                 advice = f"Options stand at the top of the file, under no heading: remove [{key}]."
             raise InputError(
                 f"{f'{file}: unknown key' if file else 'Unknown option'} '{key}'. {advice}"
@@ -104,7 +151,7 @@ def parse_options(options: Mapping[str, Any], folder: Path, file: str | None) ->
         if value is None:
             continue
         try:
-            parsed[name] = _anchor(name, OPTIONS[name].parse(value), folder)
+            parsed[name] = _anchor(name, known[name].parse(value), folder)
         except ValueError as error:
             where = f"{file}: {key} =" if file else flag(name)
             raise InputError(
@@ -113,28 +160,39 @@ def parse_options(options: Mapping[str, Any], folder: Path, file: str | None) ->
     return parsed
 
 
-def conflicts(settings: Settings) -> list[str]:
-    """Why these settings describe no one run."""
-
-    def is_set(name: str) -> bool:
-        return _differs(name, getattr(settings, name))
-
-    found = []
-    for one, other in _RIVALS:
+def _clashes(settings: Settings, rivals: Rivals, needs: Mapping[str, Names]) -> list[str]:
+    found, is_set = [], partial(_is_set, settings)
+    for one, other in rivals:
         first, second = ([name for name in side if is_set(name)] for side in (one, other))
         if first and second:
             found.append(f"{flag(first[0])} and {flag(second[0])} exclude each other. Give one.")
-    for name, needed in _NEEDS.items():
+    for name, needed in needs.items():
         if is_set(name) and not any(map(is_set, needed)):
             wanted = " or ".join(map(flag, needed))
             found.append(f"{flag(name)} needs {wanted}. Add that, or leave {flag(name)} out.")
+    return found
+
+
+def _lacks(settings: Settings, one_needed: Mapping[Names, str]) -> list[str]:
+    is_set = partial(_is_set, settings)
+    return [text for names, text in one_needed.items() if not any(map(is_set, names))]
+
+
+def sample_conflicts(settings: SampleSettings) -> list[str]:
+    """Why these settings describe no one sample."""
+    return _clashes(settings, _SAMPLE_RIVALS, _SAMPLE_NEEDS) + _lacks(settings, _SAMPLE_ONE_NEEDED)
+
+
+def conflicts(settings: Settings) -> list[str]:
+    """Why these settings describe no one run."""
+    found, is_set = _clashes(settings, _RIVALS, _NEEDS), partial(_is_set, settings)
     if is_set("coefficients") and settings.cross_fit:
         found.append("Known --coefficients are not fitted, so leave out --cross-fit.")
     if is_set("penalty") and settings.family == "ratio":
         found.append("--family ratio takes no --penalty. Leave it out.")
     design = next(map(flag, filter(is_set, ("weight", "design_stratum", "cluster"))), None)
     found += unsupported_options(settings, design)
-    return found + [text for names, text in _ONE_NEEDED.items() if not any(map(is_set, names))]
+    return found + _lacks(settings, _ONE_NEEDED)
 
 
 def unsupported_options(settings: Settings, design: str | None) -> list[str]:
@@ -154,16 +212,22 @@ def unsupported_options(settings: Settings, design: str | None) -> list[str]:
     return found
 
 
+def _is_set(settings: Settings, name: str) -> bool:
+    return _differs(name, getattr(settings, name))
+
+
 def _differs(name: str, value: Any) -> bool:
     """From the default. A DataFrame cannot be compared with ==."""
-    return value is not None if DEFAULTS[name] is None else bool(value != DEFAULTS[name])
+    default = getattr(SampleSettings, name)
+    return value is not None if default is None else bool(value != default)
 
 
 def _anchor(name: str, value: Any, folder: Path) -> Any:
     if name == "raster":
         return tuple(replace(raster, path=anchored(raster.path, folder)) for raster in value)
-    if OPTIONS[name].kind == "path" and isinstance(value, tuple):
+    is_path = (OPTIONS.get(name) or SAMPLE_OPTIONS[name]).kind == "path"
+    if is_path and isinstance(value, tuple):
         return tuple(_anchor(name, part, folder) for part in value)
-    if OPTIONS[name].kind == "path" and isinstance(value, str):
+    if is_path and isinstance(value, str):
         return anchored(value, folder)
     return value

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from epse_gis.settings.sample_schema import SAMPLE_OPTIONS
 from epse_gis.settings.schema import OPTIONS, flag
 from epse_gis.settings.values import entries, one_by_one, warn_of_repeat
 
@@ -15,7 +16,7 @@ _REMEDIES = {
 
 def merged(name: str, earlier: Any, later: Any) -> Any:
     """The one value that stands for two. All three are as the user would write them."""
-    option = OPTIONS.get(name)
+    option = OPTIONS.get(name) or SAMPLE_OPTIONS.get(name)
     if name == "coefficients" or (option and option.kind == "repeat"):
         return [*entries(earlier), *entries(later)]
     if _mean_the_same(name, earlier, later):

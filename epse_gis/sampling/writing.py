@@ -1,0 +1,124 @@
+"""Write a sample into its folder, and never over labels."""
+
+import codecs
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from epse_gis.errors import InputError, collect_warnings
+from epse_gis.outputs.folder import SAMPLE_FILES, SAMPLE_RECORD, OutputFolder
+from epse_gis.outputs.tables import write_table
+from epse_gis.sampling.cells import Cells
+from epse_gis.sampling.copies import copies_in, entered_columns, read_plots
+from epse_gis.sampling.drawing import Drawn, grid_side
+from epse_gis.sampling.earlier_sample import EarlierSample, cell_sizes
+from epse_gis.sampling.layer import write_layer
+from epse_gis.sampling.project import project_text, written_options
+from epse_gis.sampling.record import SampleRecord, write_sample_record
+from epse_gis.sampling.result import Sample
+from epse_gis.settings.sample_schema import POPULATION_OPTIONS, SAMPLE_OPTIONS, SampleSettings
+from epse_gis.settings.schema import Conventions
+from epse_gis.settings.values import one_by_one
+from epse_gis.survey.frame import NO_IMAGERY_LABEL
+
+_PLAN_FILES = ("allocation.csv", "precision.csv")
+
+
+def open_sample_folder(
+    options: SampleSettings, earlier: EarlierSample | None
+) -> AbstractContextManager[OutputFolder | None]:
+    if options.out is None:
+        return nullcontext()
+    inputs: list[str] = []
+    for name, option in SAMPLE_OPTIONS.items():
+        if option.kind == "path" and name != "out":
+            given = one_by_one(getattr(options, name))
+            inputs += [path for path in given if isinstance(path, str)]
+            if name in POPULATION_OPTIONS and not all(isinstance(path, str) for path in given):
+                raise InputError(
+                    f"The project file needs a path for '{name}'. Save it, and give that."
+                )
+    folder = Path(options.out)
+    if earlier is not None and earlier.folder.resolve() == folder.resolve():
+        raise InputError(
+            f"--out {folder} is the sample being enlarged, which is kept as it is. Choose another "
+            "folder."
+        )
+    _check_unlabelled(folder)
+    planned = SAMPLE_FILES if options.counts is None else _PLAN_FILES
+    return OutputFolder(folder, planned, inputs, overwrite=options.overwrite, record=SAMPLE_RECORD)
+
+
+def write_plan(
+    output: OutputFolder,
+    options: SampleSettings,
+    result: Sample,
+    record: SampleRecord | None = None,
+) -> None:
+    _write_csv(output.staging / "allocation.csv", result.allocation)
+    _write_csv(output.staging / "precision.csv", result.precision)
+    write_sample_record(
+        output.staging, record, written_options(options, SAMPLE_OPTIONS, output.path)
+    )
+    _check_unlabelled(output.path)  # labels may have been saved during a long scan
+
+
+def write_sample(
+    output: OutputFolder, options: SampleSettings, result: Sample, cells: Cells, drawn: Drawn
+) -> None:
+    staging, legend = output.staging, cells.map_classes.legend
+    plots: Any = result.plots
+    names = legend.names if legend else {}
+    population = written_options(options, (*POPULATION_OPTIONS, "area_unit"), output.path)
+    if legend is not None:
+        colours = [legend.colours.get(code, "") for code in names]
+        table = pd.DataFrame({"code": list(names), "name": list(names.values()), "colour": colours})
+        _write_csv(staging / "classes.csv", table)
+        population["classes"] = "classes.csv"
+    listed = [] if cells.map_classes.response else names.values()
+    choices = [
+        name for name in dict.fromkeys([*listed, *cells.classes]) if name != NO_IMAGERY_LABEL
+    ]
+    write_layer(staging / "sample.gpkg", plots, choices, result.to_fill[0])
+    _write_csv(staging / "sample.csv", pd.DataFrame(plots).drop(columns="geometry"))
+    text = project_text(options, cells, drawn.grid.crs, output.path)
+    (staging / "project.toml").write_text(text, encoding="utf-8")
+    record = SampleRecord(
+        design=result.design,
+        population=population,
+        estimate=list(options.estimate),
+        has_reference=options.reference is not None,
+        names=names,
+        crs=drawn.grid.crs_wkt,
+        transform=list(drawn.grid.transform[:6]),
+        pixel_side=grid_side(drawn.grid),
+        cells=cell_sizes(cells),
+        x=drawn.x.tolist(),
+        y=drawn.y.tolist(),
+        cell=drawn.cell.tolist(),
+    )
+    write_plan(output, options, result, record)
+
+
+def _write_csv(path: Path, table: pd.DataFrame) -> None:
+    write_table(path, table)
+    if not (content := path.read_bytes()).isascii():  # else Excel garbles the names
+        path.write_bytes(codecs.BOM_UTF8 + content)
+
+
+def _check_unlabelled(folder: Path) -> None:
+    for path in copies_in(folder):
+        try:
+            with collect_warnings():
+                table = read_plots(path, Conventions())
+                filled = [c for c in entered_columns(table) if any(table.texts(c))]
+            fault = f"has entries in '{filled[0]}'" if filled else None
+        except InputError:
+            fault = "cannot be read, so it may hold labels"
+        if fault:
+            raise InputError(
+                f"{path} {fault}. A labelled sample is never replaced, even with --overwrite: "
+                "choose another --out."
+            )

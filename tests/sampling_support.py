@@ -1,0 +1,62 @@
+"""A map of three classes with a known truth, and samples labelled from it."""
+
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pandas as pd
+from support import GRID, TILED, write_raster
+
+import epse_gis
+
+NAMES = {1: "forest", 2: "open", 3: "water"}
+PIXEL_HA = 0.09
+
+
+class Land:
+    def __init__(self, folder, shape=(60, 80)):
+        rng = np.random.default_rng(5)
+        self.folder = folder
+        self.mapped = rng.choice([1, 2, 3], shape, p=[0.6, 0.33, 0.07]).astype(np.uint8)
+        self.truth = np.where(rng.random(shape) < 0.8, self.mapped, rng.integers(1, 4, shape))
+        self.map = write_raster(folder / "map.tif", self.mapped, **TILED)
+        self.classes = folder / "names.csv"
+        pd.DataFrame(NAMES.items(), columns=["code", "name"]).to_csv(self.classes, index=False)
+
+    def sample(self, out=None, **options):
+        usual = {} if "add_to" in options else {"map": self.map, "classes": self.classes}
+        return epse_gis.sample(out=out and self.folder / out, **(usual | options))
+
+    def labels(self, plots):
+        return [NAMES[code] for code in self.truth[pixels_of(plots)]]
+
+    def label_csv(self, out, most=None):
+        path = self.folder / out / "sample.csv"
+        plots = pd.read_csv(path)
+        plots["reference"] = pd.Series(self.labels(plots)[:most])
+        plots.to_csv(path, index=False)
+        return plots
+
+    def label_layer(self, out, most=None):
+        plots = pd.read_csv(self.folder / out / "sample.csv")
+        enter(self.folder / out, "reference", dict(enumerate(self.labels(plots)[:most], 1)))
+        return plots.assign(reference=self.labels(plots))
+
+    def run(self, out, **options):
+        return epse_gis.run(self.folder / out / "project.toml", report=False, **options)
+
+
+def pixels_of(plots, grid=GRID):
+    rows, cols = (plots["y"] - grid.f) // grid.e, (plots["x"] - grid.c) // grid.a
+    return rows.to_numpy(int), cols.to_numpy(int)
+
+
+def enter(folder, column, values):
+    """Edit sample.gpkg in place, as QGIS does."""
+    with closing(sqlite3.connect(folder / "sample.gpkg")) as database, database:
+        for name in ("ST_IsEmpty", "ST_MinX", "ST_MaxX", "ST_MinY", "ST_MaxY"):
+            database.create_function(name, 1, lambda shape: 0)  # named by the index's triggers
+        if column not in [row[1] for row in database.execute("PRAGMA table_info(sample)")]:
+            database.execute(f"ALTER TABLE sample ADD COLUMN {column} TEXT")
+        rows = [(value, plot) for plot, value in values.items()]
+        database.executemany(f"UPDATE sample SET {column} = ? WHERE id = ?", rows)
