@@ -10,7 +10,7 @@ class Result(ResultTables):
     `error_matrix`, `accuracy` and `class_areas` are None without a reference or a map of classes.
     `breaks` and `coefficients` are empty without a model, or without a GLM. `folder` is where the
     files went, if anywhere.
-    `source` says which FIA evaluation, land and trees the figures cover, and is otherwise empty.
+    `source` says which FIA evaluations, land and trees the figures cover, and what `where` kept.
     """
 
     def __repr__(self) -> str:

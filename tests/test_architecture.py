@@ -19,7 +19,7 @@ MAY_IMPORT = {
     **{part: set() for part in (*BASE, "qgis_plugin")},
     **dict.fromkeys(["survey", "model", "settings", "raster"], BASE),
     "tables": BASE | {"settings", "survey"},
-    "plots": BASE | {"settings", "survey", "tables"},
+    "plots": BASE | {"settings", "survey", "tables", "model"},
     "region": BASE | {"raster", "survey"},
     "scan": BASE | {"raster", "region", "survey"},
     "simulation": BASE | {"survey", "model"},

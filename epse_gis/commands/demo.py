@@ -14,6 +14,7 @@ from pyproj import Transformer
 
 from epse_gis.arrays import Array, Floats
 from epse_gis.commands.demo_scenes import scene_files
+from epse_gis.commands.demo_trees import tree_files
 from epse_gis.errors import InputError, listing
 from epse_gis.outputs.files import write_whole
 from epse_gis.simulation.landscape import FOREST, PIXEL_METRES, Landscape, make_landscape
@@ -36,6 +37,7 @@ unit_field = "county"
 model = "forest ~ red + nir + swir + elev + I(elev**2)"
 strata = 4
 estimate = ["forest", "volume"]
+measured_in = ["volume=m3/ha"]
 """
 
 
@@ -97,7 +99,10 @@ def _write_files(folder: Path, land: Landscape, plots: int, seed: int) -> None:
         "forest_type": np.where(cover == FOREST, kind, "nonforest"),
         "true_cover": cover,
     }
-    pd.DataFrame(table).to_csv(folder / "plots.csv", index=False, lineterminator="\n")
+    frame = pd.DataFrame(table)
+    for name, each in (("plots.csv", frame), *tree_files(land, pixel, frame, seed)):
+        (folder / name).parent.mkdir(exist_ok=True)
+        each.to_csv(folder / name, index=False, lineterminator="\n")
     (folder / "project.toml").write_bytes(_PROJECT.encode())
 
 

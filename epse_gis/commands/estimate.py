@@ -87,7 +87,7 @@ def _settings(run: Path, record: dict[str, Any], options: Mapping[str, Any]) -> 
     given = parse_options(options, Path(), None)
     stored = {name: v for name, v in record["settings"].items() if name not in _NOT_INHERITED}
     if "estimate" in given or "ratio" in given:
-        stored |= {"estimate": None, "ratio": None, "by": None, "reference": None}
+        stored |= dict.fromkeys(["estimate", "ratio", "by", "where", "reference"])
         stored["map_class"] = stored["map_class"] if "reference" in given else None
     if "plots" in given:
         stored |= {"plots_layer": None, "encoding": None, "decimal": None}
@@ -96,6 +96,10 @@ def _settings(run: Path, record: dict[str, Any], options: Mapping[str, Any]) -> 
         raise InputError(f"The run in {run} took its plots from {flag(source)}. Give that instead.")
     if source not in given:
         stored[source] = recorded_location(run, record, source)
+    if "tree_list" in given:
+        stored["tree_list_layer"] = None
+    elif stored.get("tree_list"):
+        stored["tree_list"] = recorded_location(run, record, "tree_list")
     if "reference" in given and record["model"] and not record["model"].get("classes"):
         raise InputError(
             f"--reference needs --map, --counts or a response of classes, and the run in {run} had "

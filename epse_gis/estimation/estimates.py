@@ -27,6 +27,7 @@ COLUMNS = [
     *("unit", "group", "variable", "estimator", "mean", "mean_se", "mean_lower", "mean_upper"),
     *("total", "total_se", "sampling_error_pct", "relative_efficiency", "plots"),
     *("total_lower", "total_upper", "interval", "caution"),
+    *("group_label", "unit_label", "mean_unit", "total_unit"),
 ]
 _VALUES_AT_ONCE = 2**21
 
@@ -56,6 +57,9 @@ class Tabulator:
         self._inventory, self._auxiliary = inventory, auxiliary
         self._rival = survey.rival if options.interval == "auto" else None
         self._weightings: dict[tuple[int, bytes], Weightings] = {}
+        self._is_in_pixels = survey.frame.area_unit == "pixel"
+        self._names = [inventory.group_names(column) for column in options.by]
+        self._group_names: dict[str, str] = {}
         self._estimators = {
             name: estimator
             for name, estimator in ESTIMATORS.items()
@@ -76,8 +80,23 @@ class Tabulator:
         names = np.array([*self._survey.frame.units, ALL], dtype=object)
         table["unit"] = names[table["unit"].to_numpy()]
         table = table.reindex(columns=COLUMNS).reset_index(drop=True)
+        table = table.assign(**self._labels(table, measures))
         _flag_doubtful_errors(table)
         return table
+
+    def _labels(self, table: pd.DataFrame, measures: Sequence[Measure]) -> dict[str, pd.Series]:
+        known = {measure.name: measure.measurement for measure in measures}
+        totals = {name: each.total for name, each in known.items()}
+        columns = {
+            "group_label": table["group"].map(self._group_names),
+            "unit_label": table["unit"].map(self._inventory.unit_names()),
+            "mean_unit": table["variable"].map({name: each.mean for name, each in known.items()}),
+            # Totals in pixels are in no unit that the plots know of.
+            "total_unit": table["variable"].map({} if self._is_in_pixels else totals),
+        }
+        return {
+            name: texts.astype(object).fillna("").astype(str) for name, texts in columns.items()
+        }
 
     def _parts(self, measure: Measure) -> Iterator[pd.DataFrame]:
         survey, by, missing = self._survey, self._options.by, self._options.missing
@@ -87,7 +106,13 @@ class Tabulator:
         ungrouped = Groups(measure, ())
         block = _Block(measure, keep, ungrouped, ungrouped.codes, per_unit=False)
         question = self._question(block)
-        of_region = question.weighted(question.weighting.stratified)
+        unfiltered = question
+        if measure.is_filtered:
+            plain = measure.unfiltered()
+            unfiltered = self._question(replace(block, measure=plain, groups=Groups(plain, ())))
+        of_region = unfiltered.weighted(question.weighting.stratified)
+        if not ungrouped.keeps_plots_whole(measure.top):
+            of_region = question.weighted(question.weighting.stratified)
         yield from self._direct_rows(block, of_region)
 
         plots = np.bincount(survey.placement.unit[keep], minlength=len(survey.frame.units))
@@ -103,6 +128,8 @@ class Tabulator:
         if by and all(column in measure.top.keys for column in by):
             groups, step = Groups(measure, by), max(_VALUES_AT_ONCE // len(keep), 1)
             guide = of_region if groups.keeps_plots_whole(measure.top) else None
+            pairs = zip(*(groups.labels(groups.codes, n) for n in ((), self._names)), strict=True)
+            self._group_names |= {code: name for code, name in pairs if name != code}
             for start in range(0, len(groups.codes), step):
                 codes = groups.codes[start : start + step]
                 yield from self._direct_rows(replace(block, groups=groups, codes=codes), guide)
@@ -130,7 +157,7 @@ class Tabulator:
 
         span = measure.span(block.keep, is_split=groups.is_split)
         is_response = auxiliary is not None and folded(measure.name) == folded(auxiliary.response)
-        is_response &= measure.bottom is None and not groups.is_split
+        is_response &= measure.bottom is None and not groups.is_split and not measure.is_filtered
         return Question(
             self._survey, weighting, block.per_unit, values, span, auxiliary, is_response, rival
         )
@@ -145,10 +172,15 @@ class Tabulator:
     def _subjects(self, block: _Block, question: Question) -> Subjects:
         measure, groups, weighting = block.measure, block.groups, question.weighting
         row, scope = self._rows_of_plots(weighting), Scope(weighting.plain, question.per_unit)
-        members = np.full((len(weighting.rows), len(block.codes)), not groups.is_split)
-        for variable in filter(groups.splits, measure.variables):
+        narrowed = [v for v in measure.variables if groups.splits(v)]
+        if not groups.is_split and measure.is_filtered:
+            narrowed = [measure.top]
+        members = np.full((len(weighting.rows), len(block.codes)), not narrowed)
+        for variable in narrowed:
             members |= groups.by_plot(variable, np.ones(len(variable.plot)), row, block.codes) > 0
         draws, area = scope.support(members * 1.0), scope.area
+        if measure.top.is_event:
+            draws = scope.support(groups.by_plot(measure.top, measure.top.value, row, block.codes))
         if measure.bottom is not None:
             bottom = groups.by_plot(measure.bottom, measure.bottom.value, row, block.codes)
             draws, area = np.minimum(draws, scope.support(bottom)), area * np.nan
@@ -157,7 +189,7 @@ class Tabulator:
             weighting.units if question.per_unit else np.array([-1]),
             groups.labels(block.codes),
             area,
-            sum_by(scope.row, members * 1.0).astype(np.int64),
+            sum_by(scope.row, (members | (not groups.is_split)) * 1.0).astype(np.int64),
             draws,
         )
 

@@ -1,14 +1,15 @@
 """What to estimate: variables and ratios, and their plot values by group."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from epse_gis.arrays import Bools, Floats, Ints
 from epse_gis.errors import InputError, counted, listing, warn
-from epse_gis.plots.inventory import Inventory
+from epse_gis.plots.inventory import Inventory, Use
+from epse_gis.plots.measurement import Measurement
 from epse_gis.plots.variable import Variable
 from epse_gis.survey.frame import ALL
 from epse_gis.survey.span import CERTAIN, Span
@@ -36,10 +37,26 @@ class Measure:
         """What to call it in a message about blanks, which all classes of a column share."""
         return self.top.column if self.top.column and self.bottom is None else self.name
 
+    @property
+    def measurement(self) -> Measurement:
+        own = self.top.measurement
+        return own if self.bottom is None else own.per(self.bottom.measurement)
+
+    @property
+    def is_filtered(self) -> bool:
+        return any(variable.kept is not None for variable in self.variables)
+
+    def unfiltered(self) -> "Measure":
+        return Measure(self.name, *(replace(variable, kept=None) for variable in self.variables))
+
     def span(self, keep: Bools, *, is_split: bool) -> Span:
         """A group's is that of the whole, so that a few plots cannot change the method."""
         top, bottom = self.top, self.bottom
-        if not is_split and (top.is_one if bottom is None else top.name == bottom.name):
+        if (
+            not is_split
+            and not self.is_filtered
+            and (top.is_one if bottom is None else top.name == bottom.name)
+        ):
             return CERTAIN
         span = top.span(keep)
         return span if bottom is None else span.per(top.sums(keep), bottom.sums(keep))
@@ -48,7 +65,8 @@ class Measure:
         blank = np.zeros(len(used), dtype=bool)
         for variable in self.variables:
             blank[variable.plot[np.isnan(variable.value)]] = True
-        keep = without_blanks(self.subject, inventory, used, blank, missing)
+        tree = next((v.blank_tree for v in self.variables if v.blank_tree), "")
+        keep = without_blanks(self.subject, inventory, used, blank, missing, tree)
         for column, key in self.top.keys.items() if (keep != used).any() else ():
             affected = set(key[(used & blank)[self.top.plot]])
             if lost := natural_order(affected - set(key[keep[self.top.plot]])):
@@ -65,12 +83,18 @@ class Measure:
 
 
 def without_blanks(
-    name: str, inventory: Inventory, used: Bools, blank: Bools, missing: str
+    name: str, inventory: Inventory, used: Bools, blank: Bools, missing: str, tree: str = ""
 ) -> Bools:
+    """`tree` says where the first blank stands, if that is in a tree list."""
     if not (blank := blank & used).any():
         return used
     plots = f"{counted(int(blank.sum()), 'plot')} ({listing(inventory.ids[blank])})"
     if missing == "error" or (used & ~blank).sum() < 2:
+        if tree:
+            raise InputError(
+                f"{tree}: '{name}' is blank on trees of {plots}. Fill in the values, with 0 where "
+                f"""there is nothing, or count those trees as 0 with --where "{name} != ''"."""
+            )
         raise InputError(
             f"{inventory.table.where(int(blank.argmax()))}: '{name}' is blank on {plots}. Fill "
             "in the values, with 0 where there is nothing, or give --missing drop to leave "
@@ -83,7 +107,7 @@ def without_blanks(
 def collect_measures(
     inventory: Inventory, names: Sequence[str], ratios: Sequence[str], by: Sequence[str]
 ) -> list[Measure]:
-    variables = [v for name in names for v in inventory.variables(name, by, "--estimate")]
+    variables = [v for name in names for v in inventory.variables(name, Use("--estimate", by))]
     measures = {variable.name: Measure(variable.name, variable) for variable in variables}
     for text in ratios:
         cuts = [k for k, character in enumerate(text) if character == "/"]
@@ -91,9 +115,12 @@ def collect_measures(
         if not splits or not all(splits[0]):
             raise InputError(f"--ratio '{text}' must be two variables with / between: volume/area.")
         top, bottom = next((s for s in splits if all(map(inventory.has, s))), splits[0])
-        parts = (inventory.variable(name, by, "--ratio") for name in (top, bottom))
+        uses = (top, Use("--ratio", by)), (bottom, Use("--ratio", by, top))
+        parts = (inventory.variable(name, use) for name, use in uses)
         measures[f"{top}/{bottom}"] = Measure(f"{top}/{bottom}", *parts)
     for measure in measures.values():
+        if measure.is_filtered and not measure.top.passing.any():
+            warn(f"Nothing passes --where, so '{measure.subject}' is 0. Check its codes and units.")
         if finer := [column for column in by if column not in measure.top.keys]:
             warn(f"'{measure.name}' cannot be split by {listing(finer)}, so it has no groups.")
         elif by:
@@ -110,13 +137,15 @@ class Groups:
     def __init__(self, measure: Measure, by: Sequence[str]) -> None:
         self._by, self.is_split = by, bool(by)
         self._levels = [
-            natural_order(x for v in measure.variables if c in v.keys for x in pd.unique(v.keys[c]))
+            natural_order(
+                x for v in measure.variables if c in v.keys for x in pd.unique(v.keys[c][v.passing])
+            )
             for c in by
         ]
         if clashing := [c for c, levels in zip(by, self._levels, strict=True) if ALL in levels]:
             raise InputError(f"--by {clashing[0]} has a group {ALL}, our name for all. Rename it.")
         self._codes = {id(v): self._record_codes(v) for v in measure.variables}
-        whole = [self._codes[id(v)] for v in measure.variables if self.splits(v)]
+        whole = [self._codes[id(v)][v.passing] for v in measure.variables if self.splits(v)]
         self.codes = np.unique(np.concatenate(whole)) if by else np.zeros(1, dtype=np.int64)
         if len(self.codes) > MAX_GROUPS:
             raise InputError(
@@ -133,14 +162,16 @@ class Groups:
         of_plot[variable.plot] = codes
         return bool((of_plot[variable.plot] == codes).all())
 
-    def labels(self, codes: Ints) -> list[str]:
+    def labels(self, codes: Ints, names: Sequence[Mapping[str, str]] = ()) -> list[str]:
+        """With `names`, those of each column by code, a name stands in place of its code."""
         if not self._by:
             return [ALL]
+        columns = zip(self._levels, self._digits(codes), names or [{}] * len(self._by), strict=True)
         parts = [
-            [levels[k] or BLANK_GROUP for k in digits]
-            for levels, digits in zip(self._levels, self._digits(codes), strict=True)
+            [known.get(levels[k], levels[k]) or BLANK_GROUP for k in digits]
+            for levels, digits, known in columns
         ]
-        return [" | ".join(names) for names in zip(*parts, strict=True)]
+        return [" | ".join(part) for part in zip(*parts, strict=True)]
 
     def by_plot(self, variable: Variable, values: Floats, row: Ints, codes: Ints) -> Floats:
         """Plots x groups. `row` is each plot's row, or -1. Outside a group a plot is a zero."""
@@ -159,9 +190,10 @@ class Groups:
         return np.unravel_index(codes, [len(levels) for levels in self._levels]) if self._by else ()
 
     def _record_codes(self, variable: Variable) -> Ints:
+        """-1 for a record that fails the filter."""
         codes = np.zeros(len(variable.plot), dtype=np.int64)
         for column, levels in zip(self._by, self._levels, strict=True):
             codes *= len(levels)
             if column in variable.keys:
                 codes += positions(levels, variable.keys[column])
-        return codes
+        return np.where(variable.passing, codes, -1)

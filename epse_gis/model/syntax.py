@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from dataclasses import dataclass
-from typing import NoReturn
+from typing import ClassVar, NoReturn
 
 from epse_gis.errors import InputError
 
@@ -11,7 +11,7 @@ MAX_LENGTH = 20_000
 MAX_NESTING = 40
 MAX_DEPTH = 300  # a sum of n terms is a tree n deep
 
-_TOKEN = re.compile(
+TOKEN = re.compile(
     r"""\s*(?:
         (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
       | (?P<name>[^\W\d][\w.]*)
@@ -20,7 +20,7 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE,
 )
-_WORDS = ("and", "or", "not")
+WORDS = ("and", "or", "not")
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _BINDING = {
     **{"or": 1, "and": 2},
@@ -33,7 +33,7 @@ _PREFIX_BINDING = {"not": 3, "-": 11, "+": 11}
 
 @dataclass(frozen=True)
 class Node:
-    """`kind` is number, name, call, group (brackets), prefix or infix."""
+    """`kind` is number, name, call, group (brackets), prefix or infix; in a filter also text."""
 
     kind: str
     value: str
@@ -57,6 +57,9 @@ class Node:
 
 class Parser:
     """Precedence climbing. `option` is the flag that the text came from, for messages."""
+
+    token: ClassVar = TOKEN
+    binding: ClassVar = _BINDING
 
     def __init__(self, text: str, option: str) -> None:
         self._text, self._option = text, option
@@ -87,14 +90,17 @@ class Parser:
         left = self._operand(nesting)
         while self._tokens and self._tokens[-1][0] == "symbol":
             operator = self._tokens[-1][1]
-            strength = _BINDING.get(operator, 0)
+            strength = self.binding.get(operator, 0)
             if strength <= binding:
                 break
             self._tokens.pop()
-            is_power = operator in ("**", "^")
-            right = self.expression(strength - is_power, nesting + 1)
-            left = self._node("infix", operator, left, right)
+            left = self._infix(operator, left, nesting + 1)
         return left
+
+    def _infix(self, operator: str, left: Node, nesting: int) -> Node:
+        is_power = operator in ("**", "^")
+        right = self.expression(self.binding[operator] - is_power, nesting)
+        return self._node("infix", operator, left, right)
 
     def _operand(self, nesting: int) -> Node:
         if not self._tokens:
@@ -126,28 +132,27 @@ class Parser:
     def _split(self, text: str) -> list[tuple[str, str]]:
         tokens, position = [], 0
         while position < len(text):
-            match = _TOKEN.match(text, position)
+            match = self.token.match(text, position)
             if match is None:
                 character = text[position:].lstrip()[:1]
                 advice = "Write == to compare" if character == "=" else "Remove it"
                 self.fail(f"{character!r} is not allowed. {advice}, or put an odd name in `ticks`")
-            kind = str(match.lastgroup)
-            value = match[kind]
-            if kind == "name" and value in _WORDS:
-                kind = "symbol"
-            tokens.append(("name" if kind == "quoted" else kind, value))
+            tokens.append(self._classed(str(match.lastgroup), match[str(match.lastgroup)]))
             position = match.end()
         return tokens
+
+    def _classed(self, kind: str, value: str) -> tuple[str, str]:
+        if kind == "name" and value in WORDS:
+            return "symbol", value
+        return "name" if kind == "quoted" else kind, value
 
 
 def dot_positions(text: str) -> list[int]:
     """Of each '.' that stands by itself, and not in a name or a number."""
-    return [
-        m.start() for m in re.finditer(rf"{_TOKEN.pattern}|\.", text, re.VERBOSE) if m[0] == "."
-    ]
+    return [m.start() for m in re.finditer(rf"{TOKEN.pattern}|\.", text, re.VERBOSE) if m[0] == "."]
 
 
 def as_name(name: str) -> str:
     """In ticks, where it would not be read as one name without them."""
-    match = _TOKEN.fullmatch(name)
-    return name if match and match["name"] == name and name not in _WORDS else f"`{name}`"
+    match = TOKEN.fullmatch(name)
+    return name if match and match["name"] == name and name not in WORDS else f"`{name}`"

@@ -2,6 +2,7 @@
 
 import html
 import math
+import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +13,7 @@ from epse_gis.estimation.results import ResultTables
 from epse_gis.survey.estimators import ESTIMATORS
 from epse_gis.survey.frame import ALL, USED
 
-_SCREEN_ROWS = 40
+_SCREEN_ROWS, _SCREEN_COLUMNS = 40, 140
 _ACCURACY_NAMES = {"overall": "overall", "users": "user's", "producers": "producer's"}
 
 
@@ -25,6 +26,7 @@ class Shown:
     labels: int
     omitted: int = 0
     notes: int = 0
+    caption: str = ""
 
     def _is_text(self, column: int) -> bool:
         return not self.labels <= column < len(self.header) - self.notes
@@ -38,7 +40,8 @@ class Shown:
             ).rstrip()
             for row in (self.header, ["-" * width for width in widths], *self.rows)
         ]
-        return "\n".join(lines + [f"... and {self.omitted:,} more rows"] * bool(self.omitted))
+        more = [f"... and {self.omitted:,} more rows"] * bool(self.omitted)
+        return "\n".join([*textwrap.wrap(self.caption, _SCREEN_COLUMNS), *lines, *more])
 
     def html(self) -> str:
         def row(cells: list[str], tag: str) -> str:
@@ -49,9 +52,9 @@ class Shown:
 
         body = "\n".join(row(cells, "td") for cells in self.rows)
         more = f"<p>... and {self.omitted:,} more rows.</p>" if self.omitted else ""
-        return (
-            f"<table><thead>{row(self.header, 'th')}</thead><tbody>\n{body}</tbody></table>{more}"
-        )
+        caption = f"<caption>{html.escape(self.caption)}</caption>" if self.caption else ""
+        head = f"{caption}<thead>{row(self.header, 'th')}</thead>"
+        return f"<table>{head}<tbody>\n{body}</tbody></table>{more}"
 
 
 def rounded(value: float, se: float = math.nan) -> str:
@@ -79,7 +82,7 @@ def shown_estimates(
     labels = [name for name, value in usual.items() if (table[name] != value).any()]
     limits, rows = f"{100 * result.level:g}% interval", table.head(most).to_dict("records")
     columns = [
-        *((name, [str(r[name]) for r in rows]) for name in labels),
+        *((name, [_named(r, name) for r in rows]) for name in labels),
         ("mean", [rounded(r["mean"], r["mean_se"]) for r in rows]),
         ("SE", [rounded(r["mean_se"], r["mean_se"]) for r in rows]),
         (limits, [limits_of(r, "mean") for r in rows]),
@@ -94,7 +97,22 @@ def shown_estimates(
         notes.append(("caution", [r["caution"] for r in rows]))
     header, cells = zip(*columns, *notes, strict=True)
     lines = [list(line) for line in zip(*cells, strict=True)]
-    return Shown(list(header), lines, len(labels), len(table) - len(rows), len(notes))
+    caption = " ".join(filter(None, [result.source, _units_of_measure(table.head(most))]))
+    return Shown(list(header), lines, len(labels), len(table) - len(rows), len(notes), caption)
+
+
+def _named(row: Mapping[Any, Any], column: str) -> str:
+    """A code with its name, where it has one."""
+    return " ".join(filter(None, [str(row[column]), row.get(f"{column}_label")]))
+
+
+def _units_of_measure(table: pd.DataFrame) -> str:
+    known = table[table["mean_unit"] != ""].drop_duplicates("variable")
+    phrases = []
+    for name, mean, total in known[["variable", "mean_unit", "total_unit"]].to_numpy():
+        of_mean = f"mean {'as a' if mean.startswith('share') else 'in'} {mean}"
+        phrases.append(f"{name}: {f'total in {total}, ' * bool(total)}{of_mean}.")
+    return " ".join(phrases)
 
 
 def limits_of(row: Mapping[Any, Any], figure: str) -> str:
@@ -204,7 +222,6 @@ def _footnote(result: ResultTables) -> str:
         f"{used:,} of {len(result.weights):,} plots on {region_size(result)}. Plot values are "
         f"taken as per {unit}; total = area x mean.",
         estimator_key(result),
-        *filter(None, [result.source]),
     ]
     if (result.estimates["group"] != ALL).any():
         lines.append(

@@ -119,7 +119,8 @@ def recorded_location(folder: Path, record: dict[str, Any], option: str) -> str:
     present = [str(place) for place in places if place.exists()]
     if not present:
         where = f"at {entry['path']} any more" if entry else "in a file"
-        raise InputError(f"The plots of the run in {folder} are not {where}. Give {flag(option)}.")
+        what = "trees" if option == "tree_list" else "plots"
+        raise InputError(f"The {what} of the run in {folder} are not {where}. Give {flag(option)}.")
     unchanged = [path for path in present if fingerprint(path).items() <= entry.items()]
     return (unchanged or present)[0]
 

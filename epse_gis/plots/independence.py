@@ -37,7 +37,7 @@ def check_groups(by: Sequence[str]) -> None:
         warn(
             f"--by {column} splits the sample, not the population. Each group's total is only that "
             "part's share of the whole, so it is no series over time or panels. To estimate from "
-            "one part, run on those plots alone; with FIADB, choose a year with --evalid."
+            "one part, run on those plots alone; with FIADB, choose one with --year."
         )
 
 

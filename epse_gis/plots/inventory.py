@@ -9,6 +9,9 @@ import numpy as np
 
 from epse_gis.arrays import Bools, Floats, Ints, Labels
 from epse_gis.errors import InputError, listing, warn
+from epse_gis.model.filters import parse_filter
+from epse_gis.plots.columns import Home, no_such_column, on_records
+from epse_gis.plots.domains import clauses_within, group_keys, narrowed, truth_of
 from epse_gis.plots.identity import id_column, plot_ids, rows_of_ids
 from epse_gis.plots.independence import check_independence
 from epse_gis.plots.locations import (
@@ -19,24 +22,35 @@ from epse_gis.plots.locations import (
     read_coordinates,
     rough_places,
 )
-from epse_gis.plots.variable import UNADJUSTED, Variable
+from epse_gis.plots.measurement import Measurement
+from epse_gis.plots.records import Records
+from epse_gis.plots.tree_list import TreeList, read_tree_list
+from epse_gis.plots.variable import Variable
 from epse_gis.settings.schema import PlotOptions
 from epse_gis.survey.calibration import Calibration
 from epse_gis.survey.frame import USED, Frame, Placement
-from epse_gis.tables.suspects import missing_codes, total_row
-from epse_gis.tables.table import Table, natural_order
+from epse_gis.tables.table import Table, folded, natural_order
 
 MAX_CLASSES = 1000
-_PERCENT = re.compile(r"(?i)%|pct|percent|(?<!re)cover")
 
 
 class Asked(NamedTuple):
     """What a run wants of the plots, so that an inventory can choose what to load."""
 
-    variables: tuple[str, ...] = ()  # as written, such as volume/area, and the model's response
+    variables: tuple[str, ...] = ()  # as written, such as volume/area
     by: tuple[str, ...] = ()
     areas: tuple[str, ...] = ()  # the columns that name strata or units
     needs_places: bool = False
+    response: str = ""  # of the model
+    has_counts: bool = False
+
+
+class Use(NamedTuple):
+    """What a variable is wanted for. A model's response is not filtered: it shapes the weights."""
+
+    option: str
+    by: Sequence[str] = ()
+    numerator: str | None = None  # where it is a denominator
 
 
 class KnownStrata(NamedTuple):
@@ -63,11 +77,14 @@ class Inventory:
     usual_variables: ClassVar[tuple[str, ...]] = ()  # the first is estimated by default
     usual_response: ClassVar = ""
     worth_knowing: ClassVar[dict[str, Any]] = {"by": ["COLUMN"], "ratio": ["volume/forest"]}
+    blanks_are_gaps: ClassVar = True  # or else a blank says that a column does not apply
 
     def __init__(
         self, options: PlotOptions, table: Table, ids: Labels, id_column: str | None
     ) -> None:
         self.options, self.table, self.ids, self.id_column = options, table, ids, id_column
+        self._clauses = parse_filter(options.where)
+        self._tree_list: TreeList | None = None
 
     @classmethod
     def open(cls, options: PlotOptions, asked: Asked, plots: Callable[[], Table]) -> Self | None:
@@ -77,7 +94,15 @@ class Inventory:
         ids = plot_ids(table, column, exact=True)
         places = rough_places(table, options.x, options.y)
         check_independence(table, places, options.cluster, asked.areas)
-        return cls(options, table, ids, column)
+        inventory = cls(options, table, ids, column)
+        if options.tree_list is not None:
+            inventory._tree_list = read_tree_list(options, table, ids, column)
+        return inventory
+
+    @classmethod
+    def default_variables(cls, ratios: Sequence[str]) -> tuple[str, ...]:
+        """What to estimate beside these ratios, where nothing else is named."""
+        return cls.usual_variables[:1]
 
     @classmethod
     def recognises(cls, path: str) -> bool:
@@ -105,7 +130,14 @@ class Inventory:
         return variable.value
 
     def provenance(self) -> Provenance:
-        return Provenance({"id": self.id_column})
+        return Provenance({"id": self.id_column}, summary=self._filter_summary())
+
+    def group_names(self, column: str) -> dict[str, str]:
+        """By code, where the inventory knows them."""
+        return {}
+
+    def unit_names(self) -> dict[str, str]:
+        return {}
 
     def aligned(self, ids: Labels, used: Bools, *, by_row: bool) -> Self:
         """In the order of an earlier run's plots."""
@@ -124,93 +156,131 @@ class Inventory:
                 )
             if len(added := self.ids[rows_of_ids(ids, self.ids) < 0]):
                 warn(f"{name} has plots that the run had not, which are ignored: {listing(added)}.")
-        return type(self)(
+        same = type(self)(
             self.options, self.table.take(row), ids, None if by_row else self.id_column
         )
+        same._tree_list = self._tree_list and self._tree_list.of_plots(row, len(self))
+        return same
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def has(self, name: str) -> bool:
-        return name == "1" or self.table.find(name.strip("`")) is not None
+        return name == "1" or self._home(name.strip("`")) is not None
 
-    def variables(self, name: str, by: Sequence[str], option: str) -> list[Variable]:
+    def variables(self, name: str, use: Use) -> list[Variable]:
         """One variable or, for a text column or C(column), one for each class."""
         forced = None if self.has(name) else re.fullmatch(r"C\((.+)\)", name)
-        column = (forced[1] if forced else name).strip("`")
-        if not forced and (self.table.find(column) is None or self.table.is_numeric(column)):
-            return [self.variable(name, by, option)]
-        labels = self.table.classes(column, option)
+        title = (forced[1] if forced else name).strip("`")
+        home = self._required(title, use.option) if forced else self._home(title)
+        if home is None or (not forced and home.column.is_numeric):
+            return [self.variable(name, use)]
+        labels, table = home.column.labels(use.option), home.column.link.table
         classes = natural_order(labels[labels != ""])
-        if len(classes) > MAX_CLASSES or (not forced and len(classes) > max(20, len(self) / 2)):
+        if len(classes) > MAX_CLASSES or (not forced and len(classes) > max(20, len(table) / 2)):
             raise InputError(
-                f"{self.table.name}: column '{column}' has {len(classes):,} different texts, such "
+                f"{table.name}: column '{title}' has {len(classes):,} different texts, such "
                 f"as '{classes[0]}'. If they are numbers, remove their units. If they are classes, "
-                f"ask for C({column}); the limit is {MAX_CLASSES:,}."
+                f"ask for C({title}); the limit is {MAX_CLASSES:,}."
             )
-        keys = self.group_keys(by)
-        return [self._indicator(column, labels, label, keys) for label in classes]
+        return [self._indicator(home, title, labels, label, use) for label in classes]
 
-    def variable(self, name: str, by: Sequence[str], option: str) -> Variable:
+    def variable(self, name: str, use: Use) -> Variable:
         """A column, the constant 1, one class as COLUMN=class, or a difference AFTER-BEFORE."""
         if self.has(name):
-            return self._measured(name.strip("`"), by, option)
+            return self._measured(name.strip("`"), use)
         # A column's name may hold '=' too, as dbh>=5 does.
         cuts = [(name[: m.start()], name[m.end() :]) for m in re.finditer("=", name)]
-        if known := [(column, label) for column, label in cuts if self.table.find(column)]:
-            column, label = known[-1]
-            labels = self.table.classes(column, option)
-            if label not in labels:
+        if known := [(title, label) for title, label in cuts if self._home(title)]:
+            title, label = known[-1]
+            home = self._required(title, use.option)
+            if label not in (labels := home.column.labels(use.option)):
+                link = home.column.link
                 raise InputError(
-                    f"{self.table.name}: no plot has {name} for {option}. The classes are "
-                    f"{listing(natural_order(labels))}."
+                    f"{link.table.name}: no {link.level} has {name} for {use.option}. The classes "
+                    f"are {listing(natural_order(labels))}."
                 )
-            return self._indicator(column, labels, label, self.group_keys(by))
+            return self._indicator(home, title, labels, label, use)
         splits = [
             (name[: m.start()].strip(), name[m.end() :].strip()) for m in re.finditer("-", name)
         ]
         if splits:
             after, before = next((s for s in splits if all(map(self.has, s))), splits[0])
-            first, second = (self._measured(n.strip("`"), by, option) for n in (after, before))
+            first, second = (self._measured(n.strip("`"), use) for n in (after, before))
             return first.minus(second, name)
-        return self._measured(name, by, option)
+        return self._measured(name, use)
 
     def response(self, name: str) -> Floats:
         """Plot values for fitting. Strata do not exist yet, so each plot adjusts itself."""
-        variable = self.variable(name, (), "--model")
+        variable = self.variable(name, Use("--model"))
         return np.bincount(variable.plot, self._self_adjusted(variable), len(self)).astype(float)
-
-    def group_keys(self, by: Sequence[str]) -> dict[str, Labels]:
-        return {column: self.table.classes(column, "--by") for column in by}
 
     def _self_adjusted(self, variable: Variable) -> Floats:
         return variable.value
 
-    def _measured(self, name: str, by: Sequence[str], option: str) -> Variable:
-        is_constant = name == "1" and self.table.find(name) is None
-        values = np.ones(len(self)) if is_constant else self.table.numbers(name, option)
-        if re.search(r"(?i)(cd|code)$", name) and np.nanmax(np.abs(values), initial=0) > 1:
-            warn(f"'{name}' is averaged as a number. If it holds class codes, ask for C({name}).")
-        for code in missing_codes(values):
-            text = repr(code).removesuffix(".0")
-            warn(
-                f"{self.table.name}: column '{name}' holds {text}, which is used as a value. If "
-                f"it stands for 'missing', give --missing-value={text}."
-            )
-        if (row := total_row(values)) is not None:
-            warn(
-                f"{self.table.where(row)}: '{name}' is the sum of the rows above or below it, but "
-                "counts as a plot. If this is a row of totals, remove it."
-            )
-        is_percent = _PERCENT.search(name) and 1 < np.nanmax(values, initial=0) <= 100
-        variable = self._per_plot(name, values, self.group_keys(by))
-        return replace(variable, ceiling=100 if is_percent else None, is_one=is_constant)
+    @property
+    def _plots(self) -> Records:
+        ambiguous = self._tree_list.ambiguous if self._tree_list else {}
+        return replace(Records.of_plots(self.table), ambiguous=ambiguous)
 
-    def _indicator(
-        self, column: str, labels: Labels, label: str, keys: dict[str, Labels]
-    ) -> Variable:
-        values = np.where(labels == "", np.nan, labels == label)
-        return replace(self._per_plot(f"{column}={label}", values, keys), column=column)
+    def _finest(self, columns: Sequence[str], of: Records) -> Records:
+        """The records within those of `of` that have these columns."""
+        return self._tree_list.within(self._plots) if self._tree_list else self._plots
 
-    def _per_plot(self, name: str, values: Floats, keys: dict[str, Labels]) -> Variable:
-        return Variable(name, np.arange(len(self)), values, np.full(len(self), UNADJUSTED), keys)
+    def _check_column(self, name: str, option: str) -> None:
+        """It may be of a finer table than the variable at hand."""
+        self._required(name, option)
+
+    def _home(self, name: str) -> Home | None:
+        if column := self._plots.find(name):
+            return Home(self._plots, column)
+        if (trees := self._tree_list) and (column := (own := trees.within(self._plots)).find(name)):
+            return Home(own, column, trees.factor[column.link.rows], trees.factor_column)
+        return None
+
+    def _required(self, name: str, option: str) -> Home:
+        if home := self._home(name):
+            return home
+        tables = [self.table, *([self._tree_list.table] if self._tree_list else [])]
+        raise no_such_column(name, option, tables)
+
+    def _measured(self, name: str, use: Use) -> Variable:
+        area_unit = str(self.options.area_unit)
+        if name == "1" and self._home(name) is None:
+            one = on_records(name, self._plots, np.ones(len(self)), Measurement.of_area(area_unit))
+            return self._placed(replace(one, is_one=True), self._plots, use)
+        home = self._required(name, use.option)
+        stated = {folded(key): text for key, text in self.options.measured_in}.get(folded(name))
+        return self._placed(home.numeric(name, use.option, area_unit, stated), home.records, use)
+
+    def _indicator(self, home: Home, title: str, labels: Labels, label: str, use: Use) -> Variable:
+        variable = home.indicator(title, labels, label, str(self.options.area_unit))
+        return self._placed(variable, home.records, use)
+
+    def _placed(self, variable: Variable, records: Records, use: Use) -> Variable:
+        """With the group of each record, and whether it passes the filter."""
+        clauses = () if use.option == "--model" else self._clauses
+        for option, names in (("--by", use.by), *(("--where", c.columns) for c in clauses)):
+            for name in names:
+                if records.find(name) is None:
+                    self._check_column(name, option)
+        variable = replace(variable, keys=group_keys(records, use.by))
+        if use.numerator is not None:  # so pine volume is per acre of all forest, as with groups
+            clauses = clauses_within(records, clauses)
+        if clauses:
+            truth = truth_of(clauses, records, self._finest, variable.name)
+            variable = narrowed(variable, records, truth, warns=self.blanks_are_gaps)
+        plots = self._plots
+        if use.by and len(records.links) > 1 and all(map(plots.find, variable.keys)):
+            # Under the plots' own groups, a plot without forest or trees is a member too.
+            zeros = on_records(variable.name, plots, np.zeros(len(self)), variable.measurement)
+            variable = variable.plus(self._placed(zeros, plots, use._replace(numerator="")))
+        if len(records.links) > 1 and (blank := np.isnan(variable.value[: len(records)])).any():
+            link = records.links[-1]
+            variable = replace(variable, blank_tree=link.table.where(link.rows[blank.argmax()]))
+        return variable
+
+    def _filter_summary(self) -> str:
+        texts = self.options.where
+        joined = " and ".join(f"({text})" if len(texts) > 1 else text for text in texts)
+        return f"Only where {joined}. All else counts as zero." if texts else ""

@@ -13,7 +13,7 @@ from epse_gis.errors import InputError, collect_warnings, listing, warn
 from epse_gis.plots.utm import ZoneColumn, into_one_zone, lie_in_zones, zone_column, zone_of
 from epse_gis.tables.numbers import MISSING, parse_degrees, parse_number
 from epse_gis.tables.projection import Projection, parse_crs
-from epse_gis.tables.table import Table
+from epse_gis.tables.table import Table, squeezed
 
 USUAL_COORDINATES = (
     ("x", "y"),
@@ -34,6 +34,10 @@ _LESS_USUAL_COORDINATES = (
     ("decimal_longitude", "decimal_latitude"),
 )
 _WKT_COLUMNS = ("wkt", "wkt_geom", "geometry", "geom", "the_geom")
+COORDINATE_COLUMNS = {  # as `squeezed` gives them
+    *(squeezed(name) for pair in USUAL_COORDINATES + _LESS_USUAL_COORDINATES for name in pair),
+    *map(squeezed, _WKT_COLUMNS),
+}
 _METRES_PER_DEGREE = 111_000
 _WGS84 = CRS.from_epsg(4326)
 _SAME_PLACE_METRES = 5.0

@@ -1,10 +1,11 @@
 """A study variable, as the records that it is measured on."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from epse_gis.arrays import Bools, Floats, Ints, Labels
+from epse_gis.plots.measurement import Measurement
 from epse_gis.survey.span import Span
 
 UNADJUSTED = -1
@@ -18,6 +19,8 @@ class Variable:
     `keys` holds each record's group under those --by columns that apply to this variable.
     `column` is the column of classes where the variable is one class of it, and else empty.
     `ceiling` is the most that a plot can have, where that is known. `parts` are A and B of A-B.
+    `kept` marks the records that pass --where. The others stay, to show what a plot can hold.
+    `blank_tree` says where the first tree stands whose value is blank.
     """
 
     name: str
@@ -29,6 +32,14 @@ class Variable:
     ceiling: float | None = None
     parts: tuple["Variable", ...] = ()
     is_one: bool = False
+    is_event: bool = False  # then only the plots where it happened tell of its size
+    kept: Bools | None = None
+    measurement: Measurement = field(default_factory=Measurement)
+    blank_tree: str = ""
+
+    @property
+    def passing(self) -> Bools:
+        return np.ones(len(self.plot), dtype=bool) if self.kept is None else self.kept
 
     def sums(self, keep: Bools) -> Floats:
         """The values of the plots to `keep`, unadjusted."""
@@ -41,12 +52,27 @@ class Variable:
             return Span.of_change(after.sums(keep), before.sums(keep), ceiling)
         return Span.of(self.sums(keep), self.ceiling)
 
+    def plus(self, other: "Variable") -> "Variable":
+        """With the records of both."""
+        is_filtered = self.kept is not None or other.kept is not None
+        return replace(
+            self,
+            plot=np.r_[self.plot, other.plot],
+            value=np.r_[self.value, other.value],
+            basis=np.r_[self.basis, other.basis],
+            keys={by: np.r_[k, other.keys[by]] for by, k in self.keys.items() if by in other.keys},
+            kept=np.r_[self.passing, other.passing] if is_filtered else None,
+            blank_tree=self.blank_tree or other.blank_tree,
+        )
+
     def minus(self, other: "Variable", name: str) -> "Variable":
-        return Variable(
-            name,
-            np.r_[self.plot, other.plot],
-            np.r_[self.value, -other.value],
-            np.r_[self.basis, other.basis],
-            {by: np.r_[key, other.keys[by]] for by, key in self.keys.items() if by in other.keys},
+        is_alike = self.measurement.mean == other.measurement.mean
+        return replace(
+            self.plus(replace(other, value=-other.value)),
+            name=name,
+            column="",
+            ceiling=None,
             parts=(self, other),
+            is_one=False,
+            measurement=self.measurement if is_alike else Measurement(),
         )

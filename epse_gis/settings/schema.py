@@ -56,10 +56,19 @@ class _Section:
 
 
 _SECTIONS = (
-    *("bands", "plots", "model and strata", "existing strata", "region", "estimates", "FIADB"),
+    *(
+        "bands",
+        "plots",
+        "trees",
+        "model and strata",
+        "existing strata",
+        "region",
+        "estimates",
+        "FIADB",
+    ),
     *("running", "output"),
 )
-_bands, _plots, _model, _known, _region, _estimates, _fia, _running, _output = map(
+_bands, _plots, _trees, _model, _known, _region, _estimates, _fia, _running, _output = map(
     _Section, _SECTIONS
 )
 _positive = bounded(lambda x: x > 0, "a number above 0")
@@ -145,9 +154,28 @@ class PlotOptions(Conventions):
     design_stratum: str | None = _plots.column("strata of the sampling design")
     cluster: str | None = _plots.column("clusters of the sampling design")
     fia: str | None = _fia.path("a FIADB SQLite file or CSV folder, as the source of plots")
-    evalid: int | None = _fia(whole(1, 10**8), "N", "the evaluation (default: the latest)")
-    land: str = _fia.one_of("forest|timberland", "the land that counts", "forest")
+    measured_in: tuple[values.Stated, ...] = _plots(
+        values.measurements, "COL=UNIT", "for the tables, as in volume=m3/ha", (), "repeat"
+    )
+    tree_list: Any = _trees.table("the trees of the plots, whose columns become variables")
+    tree_list_layer: str | None = _trees.layer("--tree-list")
+    tree_plot: str | None = _trees.column("each tree's plot (default: named as the plots' ids)")
+    tree_factor: str | None = _trees(
+        values.column_or_number, "COL_OR_NUMBER", "the trees per area unit that each stands for"
+    )
+    where: tuple[str, ...] = _estimates(
+        values.texts, "EXPR", "count only this, as in 'DIA >= 5 and SPCD in (12, 94)'", (), "repeat"
+    )
+    evalid: int | tuple[int, ...] | None = _fia(
+        values.evaluations, "N,...", "one evaluation a state (default: the latest)"
+    )
+    year: int | None = _fia(whole(1900, 2200), "YYYY", "each state's evaluation of that year")
+    land: str = _fia.one_of("forest|timberland|sampled", "the land that counts", "forest")
     trees: str = _fia.one_of("live|growing-stock|standing-dead", "the trees that count", "live")
+    saplings: bool = _fia.switch("growth, removals and mortality from 1 inch, not from 5")
+    change_land: str = _fia.one_of(
+        "either|both", "those count land that was forest at either visit, or at both", "either"
+    )
 
 
 @dataclass(frozen=True)
@@ -284,7 +312,8 @@ DEFAULTS: dict[str, Any] = {f.name: f.default for f in fields(Settings)}
 ESTIMATE_OPTIONS = (
     *("estimate", "ratio", "by", "missing", "interval", "level", "reference", "map_class"),
     *("plots", "plots_layer", "id", "encoding", "decimal", "missing_value"),
-    *("fia", "land", "trees"),
+    *("where", "measured_in", "tree_list", "tree_list_layer", "tree_plot", "tree_factor"),
+    *("fia", "land", "trees", "saplings", "change_land"),
     *("out", "overwrite", "report", "quiet"),
 )
 

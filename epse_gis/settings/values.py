@@ -78,11 +78,19 @@ class RasterCrs(NamedTuple):
         return f"{self.band}={self.crs}"
 
 
+class Stated(NamedTuple):
+    column: str
+    unit: str
+
+    def __str__(self) -> str:
+        return f"{self.column}={self.unit}"
+
+
 def as_written(value: Any) -> Any:
     """A setting in the form that a project file or a record holds it."""
     if not isinstance(value, tuple):
         return value
-    compound = RasterInput | Fill | Scaling | RasterCrs | Resampling | Period
+    compound = RasterInput | Fill | Scaling | RasterCrs | Resampling | Period | Stated
     return [str(item) if isinstance(item, compound) else item for item in value]
 
 
@@ -209,6 +217,20 @@ def names(value: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(text(name) for item in items for name in item))
 
 
+def texts(value: Any) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(map(text, _items(value))))
+
+
+def column_or_number(value: Any) -> str:
+    return repr(number(value)) if isinstance(value, float) else text(value)
+
+
+def evaluations(value: Any) -> int | tuple[int, ...] | None:
+    """One as it is, or a tuple of several."""
+    found = tuple(dict.fromkeys(map(whole(1, 10**8), _split(value))))
+    return found if len(found) > 1 else found[0] if found else None
+
+
 def groupings(value: Any) -> tuple[str, ...]:
     if len(columns := names(value)) > 2:
         raise ValueError("Give one column, or two to cross.")
@@ -271,7 +293,7 @@ def fills(value: Any) -> tuple[Fill, ...]:
     )
 
 
-def _by_band(value: Any, form: str) -> Iterator[tuple[str, Any]]:
+def _by_name(value: Any, form: str) -> Iterator[tuple[str, Any]]:
     """From mappings, or from texts NAME=VALUE."""
     for entry in entries(value):
         if isinstance(entry, Mapping):
@@ -286,7 +308,7 @@ def _by_band(value: Any, form: str) -> Iterator[tuple[str, Any]]:
 def scalings(value: Any) -> tuple[Scaling, ...]:
     form = "NAME=SCALE or NAME=SCALE,OFFSET with a scale other than 0, as in red=0.0001,-0.1"
     found = []
-    for name, given in _by_band(value, form):
+    for name, given in _by_name(value, form):
         scale, *offset = map(number, _split(given) or [0])
         if not scale or len(offset) > 1:
             raise ValueError(f"Give {form}.")
@@ -295,16 +317,22 @@ def scalings(value: Any) -> tuple[Scaling, ...]:
 
 
 def raster_systems(value: Any) -> tuple[RasterCrs, ...]:
-    pairs = _by_band(value, "NAME=CRS, where NAME is a band, as in red=EPSG:32613")
+    pairs = _by_name(value, "NAME=CRS, where NAME is a band, as in red=EPSG:32613")
     found = ((name, RasterCrs(name, str(crs))) for name, crs in pairs)
     return tuple(_last_of_each("--raster-crs", found).values())
 
 
 def resamplings(value: Any) -> tuple[Resampling, ...]:
     method = choice("nearest", "average", "bilinear")
-    pairs = _by_band(value, "NAME=METHOD, where NAME is a band, as in elev=bilinear")
+    pairs = _by_name(value, "NAME=METHOD, where NAME is a band, as in elev=bilinear")
     found = ((n, Resampling(n, method(given))) for key, given in pairs for n in _band_names(key))
     return tuple(_last_of_each("--resample", found).values())
+
+
+def measurements(value: Any) -> tuple[Stated, ...]:
+    pairs = _by_name(value, "COLUMN=UNIT, as in volume=m3/ha")
+    found = ((name, Stated(name, text(unit))) for name, unit in pairs)
+    return tuple(_last_of_each("--measured-in", found).values())
 
 
 def periods(value: Any) -> tuple[Period, ...]:

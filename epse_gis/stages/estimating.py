@@ -28,7 +28,12 @@ def estimate_all(study: Study, survey: Survey, auxiliary: Auxiliary | None = Non
     strata, matrix, accuracy, areas = strata_table(survey, weighting), None, None, None
     if options.reference:
         matrix, accuracy = _accuracy(study, survey, tabulator)
-        if not options.map_class:
+        if inventory.options.where:
+            warn(
+                "--where narrows the estimates, but the accuracy is that of the whole map, and "
+                "there is no table of class areas. Leave it out for that table."
+            )
+        elif not options.map_class:
             areas = _class_areas(study, estimates, strata, survey.other is not None)
     return Result(
         estimates=estimates,

@@ -71,7 +71,7 @@ def with_all_bands(settings: Settings, but: Collection[str] = ()) -> Settings:
 
 def with_default_variable(settings: Settings) -> Settings:
     """The model's response, or else the inventory's usual variable."""
-    names = kind_named(vars(settings)).usual_variables[:1]
+    names = kind_named(vars(settings)).default_variables(settings.ratio)
     if settings.model:
         name = Formula.parse(settings.model).response
         names = (f"`{name}`" if "," in name else name,)
@@ -84,13 +84,17 @@ def load_legend(options: EstimateOptions) -> Legend | None:
 
 @warnings_of(PlotWarning)
 def load_inventory(settings: Settings) -> Inventory:
-    others = filter(None, [(settings.model or "").partition("~")[0], settings.reference])
     areas = filter(None, [settings.stratum, settings.design_stratum, settings.unit_field])
-    variables, needs_places = (
-        (*settings.estimate, *settings.ratio, *others),
-        bool(settings.raster or settings.map),
+    classes = filter(None, [settings.reference, settings.map_class])
+    asked = Asked(
+        variables=(*settings.estimate, *settings.ratio, *classes),
+        by=settings.by,
+        areas=(*areas,),
+        needs_places=bool(settings.raster or settings.map),
+        response=(settings.model or "").partition("~")[0].strip(),
+        has_counts=settings.counts is not None,
     )
-    return open_inventory(settings, Asked(variables, settings.by, (*areas,), needs_places))
+    return open_inventory(settings, asked)
 
 
 @warnings_of(PlotWarning)

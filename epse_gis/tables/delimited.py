@@ -24,8 +24,8 @@ _BYTE_ORDER_MARKS = (
 )
 
 
-def read_delimited(path: Path, encoding: str | None) -> tuple[str, Iterator[Row]]:
-    """The separator, and the rows that are not blank."""
+def read_delimited(path: Path, encoding: str | None) -> tuple[str, str, Iterator[Row]]:
+    """The encoding, the separator, and the rows that are not blank."""
     encoding = _encoding(path, encoding)
     head = list(itertools.islice(_lines(path, encoding), _HEAD_LINES))
     declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE) if head else None
@@ -51,7 +51,7 @@ def read_delimited(path: Path, encoding: str | None) -> tuple[str, Iterator[Row]
                 f"{path}, line {line + 1}: {error}. Mend the line, or save the table again as CSV."
             ) from None
 
-    return separator, rows()
+    return encoding, separator, rows()
 
 
 def split_header(rows: Iterable[Row], name: str) -> tuple[list[str], Iterator[Row]]:

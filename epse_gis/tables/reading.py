@@ -1,24 +1,22 @@
 """The one place where a table is read, whatever its format."""
 
-import itertools
 import re
 import shutil
 import tempfile
 import warnings
 import zipfile
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from epse_gis.errors import InputError, listing, suggestion
 from epse_gis.settings.schema import Conventions, flag
-from epse_gis.tables.delimited import Row, read_delimited, split_header
-from epse_gis.tables.table import Table, folded
+from epse_gis.tables.table import Table
+from epse_gis.tables.text import WHOLE, Part, read_text
 from epse_gis.tables.workbook import open_workbook, sheet_table
 
 _TEXT_SUFFIXES = ("", ".csv", ".tsv", ".txt", ".tab", ".dat")
@@ -29,7 +27,6 @@ _UNREAD_FORMATS = {
     ".sas7bdat": "SAS's format",
     **dict.fromkeys([".rds", ".rda", ".rdata"], "R's format"),
 }
-_BATCH_ROWS = 5_000
 
 
 @dataclass(frozen=True)
@@ -46,7 +43,7 @@ class Reading:
     def of(cls, name: str, options: Mapping[str, Any]) -> "Reading":
         """How to read the file of the option `name`."""
         decimal = {"point": ".", "comma": ","}.get(options.get("decimal") or "")
-        blanks = options.get("missing_value", ()) if name == "plots" else ()
+        blanks = options.get("missing_value", ()) if name in ("plots", "tree_list") else ()
         layer, encoding = options.get(f"{name}_layer"), options.get("encoding")
         return cls(flag(name), layer, encoding, decimal, blanks)
 
@@ -56,8 +53,8 @@ def table_of(options: Conventions, name: str) -> Table:
     return read_table(getattr(options, name), Reading.of(name, vars(options)))
 
 
-def read_table(source: Any, how: Reading, columns: Collection[str] | None = None) -> Table:
-    """From a path or a DataFrame. `columns`, in upper case, spares reading all of a wide CSV."""
+def read_table(source: Any, how: Reading, part: Part = WHOLE) -> Table:
+    """From a path or a DataFrame. `part` spares holding all of a large CSV file."""
     if isinstance(source, pd.DataFrame):
         table = _from_frame(source, f"The {how.option[2:]} table")
     elif re.match(r"\w\w+://", str(source)):
@@ -66,25 +63,30 @@ def read_table(source: Any, how: Reading, columns: Collection[str] | None = None
         path = Path(source)
         if not path.exists():
             raise InputError(f"{path}: no such file for {how.option}. Check the path.")
-        try:
-            table = _from_file(path, how, columns)
-        except OSError as error:
-            raise InputError(
-                f"{path} cannot be read ({error.strerror or error}). Close it in other programs, "
-                "and check that it is a whole file that you may read."
-            ) from None
-    if not len(table):
+        with readable(path):
+            table = _from_file(path, how, part)
+    if not len(table) and part.rows is None:
         raise InputError(
             f"{table.name} has no rows below its header. Check that it is the right file."
         )
     return replace(table, decimal=how.decimal or table.decimal, missing_values=how.missing_values)
 
 
-def _from_file(path: Path, how: Reading, columns: Collection[str] | None) -> Table:
+@contextmanager
+def readable(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be read ({error.strerror or error}). Close it in other programs, and "
+            "check that it is a whole file that you may read."
+        ) from None
+
+
+def _from_file(path: Path, how: Reading, part: Part) -> Table:
     suffix = path.suffix.lower()
     if suffix in _TEXT_SUFFIXES and not path.is_dir():
-        separator, rows = read_delimited(path, how.encoding)
-        return replace(_from_rows(rows, str(path), columns), separator=separator)
+        return read_text(path, how.encoding, part)
     if suffix in _UNREAD_FORMATS:
         raise InputError(f"{path} is in {_UNREAD_FORMATS[suffix]}. Save it as .xlsx or as CSV.")
     try:
@@ -105,27 +107,6 @@ def _from_file(path: Path, how: Reading, columns: Collection[str] | None) -> Tab
             f"{path} cannot be read for {how.option} ({' '.join(str(error).split())}). It may be "
             "damaged, or lack a companion file: save it again."
         ) from None
-
-
-def _from_rows(rows: Iterable[Row], name: str, columns: Collection[str] | None = None) -> Table:
-    header, body = split_header(rows, name)
-    titled = [k for k, title in enumerate(header) if title]
-    width = max(titled, default=-1) + 1
-    kept = [k for k in titled if not columns or folded(header[k]).upper() in columns]
-    batches, lines = [], []
-    while batch := list(itertools.islice(body, _BATCH_ROWS)):
-        for line, cells in batch:
-            if len(cells) < width or "".join(cells[len(header) :]).strip():
-                raise InputError(
-                    f"{name}, line {line}: {len(cells)} values, but the header has {len(header)}. "
-                    "Mend or remove the line, and put values that hold the separator in quotes."
-                )
-        lines += [line for line, _ in batch]
-        values = {k: [cells[k] for _, cells in batch] for k in kept}
-        batches.append(pd.DataFrame(values, index=range(len(batch)), dtype="string[pyarrow]"))
-    frame = pd.concat(batches, ignore_index=True) if batches else pd.DataFrame(columns=kept)
-    frame.columns = pd.Index([header[k] for k in kept])
-    return Table(name, frame, np.array(lines))
 
 
 def _from_workbook(path: Path, how: Reading) -> Table:

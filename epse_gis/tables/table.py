@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -33,6 +34,31 @@ class Table:
     missing_values: tuple[float, ...] = ()  # numbers that stand for a blank
     faults: dict[str, str] = field(default_factory=dict)  # why a column cannot be used
     key: str | None = None  # a GeoPackage's key, which can be asked for but is no field
+    files: Labels | None = None  # each row's, where the table is stacked from several
+
+    @classmethod
+    def stacked(cls, tables: Sequence["Table"]) -> "Table":
+        """One below the other. A column that one of them lacks cannot be used."""
+        first = tables[0]
+        if len(tables) == 1:
+            return first
+        frames = [table.frame.rename(columns=lambda c: first.find(c) or c) for table in tables]
+        frame, has_lines = pd.concat(frames, ignore_index=True), first.lines is not None
+        faults = {
+            column: f"{table.name} has no column '{column}'. Use tables from one download."
+            for table, own in zip(tables, frames, strict=True)
+            for column in frame.columns.difference(own.columns)
+        }
+        names = [table.name for table in tables]
+        return replace(
+            first,
+            name=" and ".join(dict.fromkeys(names)),
+            frame=frame,
+            lines=np.concatenate([np.asarray(t.lines) for t in tables]) if has_lines else None,
+            separator=first.separator if len({t.separator for t in tables}) == 1 else None,
+            faults=faults,
+            files=np.repeat(np.array(names, dtype=object), list(map(len, tables))),
+        )
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -53,7 +79,13 @@ class Table:
             frame=self.frame.iloc[rows].reset_index(drop=True),
             lines=None if self.lines is None else self.lines[rows],
             geometry=None if self.geometry is None else self.geometry[rows],
+            files=None if self.files is None else self.files[rows],
         )
+
+    def with_columns(self, **columns: Array) -> "Table":
+        """Added, or in place of those of the same names."""
+        named = {self.find(name) or name: values for name, values in columns.items()}
+        return replace(self, frame=self.frame.assign(**named))
 
     def find(self, *names: str) -> str | None:
         """The first of these columns that exists, whatever its letter case."""
@@ -87,7 +119,7 @@ class Table:
 
     def where(self, row: int) -> str:
         place = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
-        return f"{self.name}, {place}"
+        return f"{self.name if self.files is None else self.files[row]}, {place}"
 
     def texts(self, name: str) -> Labels:
         """Trimmed, but otherwise as written."""
@@ -97,7 +129,12 @@ class Table:
     def labels(self, name: str, option: str = "") -> Labels:
         """Trimmed text, with '' for a blank and '3' for 3.0."""
         codes, values = self._distinct(self.require(name, option))
-        return np.array([*map(as_label, self._without_codes(values)), ""], dtype=object)[codes]
+        # Whole numbers are most of the ids of a large table, and need no second look.
+        labels = [
+            str(v) if type(v) is int or (type(v) is str and v.isdecimal()) else as_label(v)
+            for v in self._without_codes(values)
+        ]
+        return np.array([*labels, ""], dtype=object)[codes]
 
     def classes(self, name: str, option: str = "") -> Labels:
         """Labels that name groups, where two spellings would split one group in two."""

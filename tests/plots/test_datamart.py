@@ -1,8 +1,6 @@
 """The DataMart's files as they are downloaded, against rFIA, EVALIDator and FIA's own EXPNS."""
 
-import gzip
 import json
-import shutil
 
 import numpy as np
 import pandas as pd
@@ -12,34 +10,6 @@ from support import close, row_of, warned, write_raster
 
 import epse_gis
 from epse_gis import InputError
-
-
-@pytest.fixture(scope="module")
-def unzipped(data, tmp_path_factory):
-    root = tmp_path_factory.mktemp("fiadb")
-    for name, pattern in {
-        "datamart": "datamart/*",
-        "RI": "datamart/RI_*",
-        "DE": "datamart/DE_*",
-        "ri_trees": "ri_trees/*",
-    }.items():
-        (root / name).mkdir()
-        for file in (data / "fiadb").glob(pattern):
-            (root / name / file.stem).write_bytes(gzip.decompress(file.read_bytes()))
-    return root
-
-
-@pytest.fixture
-def edited(unzipped, tmp_path):
-    """Rhode Island's trees, with one table changed."""
-
-    def edit(name, change):
-        folder = shutil.copytree(unzipped / "ri_trees", tmp_path / "edited", dirs_exist_ok=True)
-        table = pd.read_csv(folder / f"RI_{name}.csv", dtype=str)
-        change(table).to_csv(folder / f"RI_{name}.csv", index=False)
-        return folder
-
-    return edit
 
 
 def case(data, name):
@@ -56,17 +26,6 @@ def test_a_state_gives_its_latest_official_area_without_a_warning(
 ):
     status, printed, errors = epse("run", "--fia", unzipped / state, "--estimate", "area")
     assert (status, errors) == (0, "") and acres in printed and named in printed
-
-
-@pytest.mark.parametrize("name", ["ri_forest_area_series", "de_forest_area_series"])
-def test_every_year_equals_rfia_in_a_folder_of_two_states(data, unzipped, name):
-    rows = case(data, name)
-    assert len(rows) == 20
-    for published in [*rows[:6], *rows[6::5]]:  # the early years have rounded factors
-        result = epse_gis.run(fia=unzipped / "datamart", evalid=published["evalid"])
-        row = row_of(result, "area")
-        assert row["total"] == close(published["total"], 1e-6) and not result.warnings
-        assert row["sampling_error_pct"] == close(published["total_se_pct"], 1e-6)
 
 
 @pytest.mark.parametrize(("state", "evalid"), [("RI", 448501), ("DE", 108601), ("DE", 109901)])

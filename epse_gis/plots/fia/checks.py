@@ -4,35 +4,41 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from epse_gis.arrays import Bools, Ints, Labels
-from epse_gis.errors import InputError, collect_warnings, counted, listing, warn
-from epse_gis.plots.fia.evaluation import Evaluation
-from epse_gis.plots.fia.strata import stratum_counts, stratum_rows
+from epse_gis.arrays import Bools, Floats, Ints, Labels
+from epse_gis.errors import InputError, counted, listing, warn
+from epse_gis.survey.frame import ALL
 from epse_gis.tables.table import Table
 
 FIRST_MANUAL_WITH_DEAD_SAPLINGS = 7
 _AREA_MARGIN = 0.03  # borders, pixels and census water differ by about this much
+_DENSITY_MARGIN = 1.15  # plots that could not be visited make about this much difference
 _UNLIKELY = 0.001
 _TREELESS_STANDS = 0.01  # crews give a size class to a few stands that have no tallied tree
 
 
-def check_reach(evaluation: Evaluation, plots: Table, inside: Bools, acres: float) -> None:
+def check_reach(named: str, plot_acres: Floats, inside: Bools, acres: float) -> None:
     """Compare the region's area with the area that FIA lets the plots in it stand for."""
-    row = stratum_rows(evaluation, plots)
-    if row is None or not inside.any() or not evaluation.database.has("POP_ESTN_UNIT"):
+    if not inside.any():
         return
-    with collect_warnings():  # these strata are only a yardstick here
-        try:
-            area = stratum_counts(evaluation, plots).numbers("area")
-        except InputError:
-            return
-    stands_for = (area[row] / np.bincount(row)[row])[inside]
+    stands_for = plot_acres[inside]
     chance = np.sqrt((stands_for**2).sum() * (1 - inside.mean()))
     if acres > (1 + _AREA_MARGIN) * stands_for.sum() + 3 * chance:
         warn(
-            f"The region covers {acres:,.0f} acres, but the plots of evaluation {evaluation} in "
+            f"The region covers {acres:,.0f} acres, but the plots of {named} in "
             f"it stand for {stands_for.sum():,.0f}. It seems to reach beyond the evaluation, "
             "where no plot can speak for it. Clip it to the state with --boundary."
+        )
+
+
+def check_densities(plot_acres: Floats, state: Ints, used: Bools, unit: Labels) -> None:
+    """New strata weigh all plots of a unit alike, and some states measure twice as many."""
+    of_state = np.bincount(state, plot_acres) / np.bincount(state)
+    usual = pd.Series(of_state[state[used]]).groupby(unit[used])
+    if len(mixed := usual.max().index[usual.max() > _DENSITY_MARGIN * usual.min()]):
+        within = "" if list(mixed) == [ALL] else f" of unit {listing(mixed)}"
+        warn(
+            f"The states{within} have different numbers of plots per acre, so the one with more "
+            "counts too much. Give --units that keep the states apart."
         )
 
 
@@ -86,6 +92,19 @@ def check_dead_saplings(plots: Table) -> None:
                 f"{early.mean():.0%} of the plots are older, so these totals lack some. Give "
                 "--by diameter_class, and use the classes from 5 inches up."
             )
+
+
+def filled(table: Table, column: str) -> Floats:
+    """A column that every one of these rows should have. FIA leaves out a row that lacks it."""
+    values = table.numbers(column)
+    if (blank := np.isnan(values)).any():
+        if blank.all():
+            raise InputError(f"{table.name} holds no values in {column}. Download it again.")
+        warn(
+            f"{table.name}: {column} is blank on {counted(int(blank.sum()), 'row')}, which add "
+            "nothing."
+        )
+    return values
 
 
 def _are_related(one: pd.Series, other: pd.Series) -> bool:

@@ -2,25 +2,43 @@
 
 import copy
 import re
-import sqlite3
-from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
-from dataclasses import replace
+from collections.abc import Collection, Iterable
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from epse_gis.arrays import Bools
 from epse_gis.errors import InputError, listing
+from epse_gis.plots.fia import sqlite
 from epse_gis.tables.delimited import read_delimited, split_header
-from epse_gis.tables.reading import Reading, read_table
-from epse_gis.tables.table import Table
+from epse_gis.tables.reading import Reading, read_table, readable
+from epse_gis.tables.table import Table, folded
+from epse_gis.tables.text import Part
 
 _FIESTA_NAMES = {
     "PLOT": "PLT",
     "POP_PLOT_STRATUM_ASSGN": "PLTASSGN",
     "POP_STRATUM": "STRATALUT",
     "POP_ESTN_UNIT": "UNITAREA",
+    "SEEDLING": "SEED",
 }
+_REFERENCE = "REF_"
+
+
+class Only(NamedTuple):
+    """The rows to read, if the table has this column."""
+
+    column: str
+    values: Collection[str]
+
+    def holds(self, table: Table) -> Bools:
+        if table.find(self.column) is None:
+            return np.ones(len(table), dtype=bool)
+        if self.column == "EVALID":  # a spreadsheet may have grouped its digits
+            return np.isin(table.numbers(self.column), list(map(int, self.values)))
+        return pd.Index(table.labels(self.column), dtype=object).isin(self.values)
 
 
 class FiaDatabase:
@@ -28,15 +46,12 @@ class FiaDatabase:
         self.path, self._how = Path(path), how
         self.files_read: list[str] = []
         self._prefix: str | None = None
+        self._columns: dict[str, list[str]] = {}
         if not self.path.exists():
             raise InputError(f"{path}: no such file or folder for --fia. Check the path.")
-        if self.path.is_dir():
-            files = self.path.iterdir()
-            self._members = sorted(file.name for file in files if file.suffix.lower() == ".csv")
-        else:
-            with self._connection() as connection:
-                query = "SELECT name FROM sqlite_master WHERE type IN ('table', 'view')"
-                self._members = [row[0] for row in connection.execute(query)]
+        self._members = (
+            _csv_files(self.path) if self.path.is_dir() else sqlite.table_names(self.path)
+        )
 
     def by_state(self) -> list["FiaDatabase"]:
         """A folder may hold the files of several states, each under its own prefix."""
@@ -51,42 +66,50 @@ class FiaDatabase:
     def has(self, name: str) -> bool:
         return bool(self._matches(name))
 
-    def columns(self, name: str) -> list[str]:
-        member = self._member(name)
-        if self.path.is_dir():
-            rows = read_delimited(self.path / member, self._how.encoding)[1]
-            return split_header(rows, member)[0]
-        with self._connection() as connection:
-            return [row[1] for row in connection.execute(f"PRAGMA table_info({_quoted(member)})")]
+    def require(self, name: str, purpose: str) -> None:
+        self._member(name, f", which {purpose} needs")
 
-    def table(self, name: str, columns: Iterable[str]) -> Table:
+    def columns(self, name: str) -> list[str]:
+        if (member := self._member(name)) not in self._columns:
+            if self.path.is_dir():
+                with readable(self.path / member):
+                    rows = read_delimited(self.path / member, self._how.encoding)[2]
+                    self._columns[member] = split_header(rows, member)[0]
+            else:
+                self._columns[member] = sqlite.column_names(self.path, member)
+        return self._columns[member]
+
+    def table(self, name: str, columns: Iterable[str], only: Only | None = None) -> Table:
         """Those of the columns that exist. A missing one is reported when it is used."""
-        member, wanted = self._member(name), {column.upper() for column in columns}
+        member = self._member(name)
+        wanted = {key_of(column) for column in (*columns, *(only[:1] if only else ()))}
         if self.path.is_dir():
             self.files_read.append(str(self.path / member))
-            return read_table(self.path / member, self._how, wanted)
+            return read_table(
+                self.path / member, self._how, Part(wanted, only.holds if only else None)
+            )
         self.files_read.append(str(self.path))
-        present = [column for column in self.columns(name) if column.upper() in wanted]
-        query = f"SELECT {', '.join(map(_quoted, present)) or 'NULL'} FROM {_quoted(member)}"
-        with self._connection() as connection:
-            frame = pd.concat(pd.read_sql_query(query, connection, chunksize=100_000))
-        table = read_table(frame, self._how) if len(frame) else Table("", frame)
-        return replace(table, name=f"{self.path}, table {member}", decimal=".")
+        present = [column for column in self.columns(name) if key_of(column) in wanted]
+        key = next((column for column in present if only and key_of(column) == only.column), None)
+        frame = sqlite.read_rows(self.path, member, present, key, only.values if only else ())
+        return Table(f"{self.path}, table {member}", frame, decimal=".")
 
     def _matches(self, name: str) -> list[str]:
         prefixes = {member: _prefix(member, name) for member in self._members}
         named = [member for member, prefix in prefixes.items() if prefix is not None]
+        if name.startswith(_REFERENCE):  # it serves all states, so any copy will do
+            return named[:1]
         return [member for member in named if self._prefix in (None, prefixes[member])]
 
-    def _member(self, name: str) -> str:
+    def _member(self, name: str, purpose: str = "") -> str:
         matches = self._matches(name)
         if not matches:
-            if self.path.is_dir() and (packed := sorted(self.path.glob(f"*{name}*.[gz][zi]*"))):
+            if self.path.is_dir() and (packed := sorted(self.path.glob(f"*{name}.*[gz][zi]*"))):
                 raise InputError(f"{packed[0]} is compressed. Unzip the DataMart's files first.")
             whose = f" for {self._prefix}" if self._prefix else ""
             raise InputError(
-                f"{self.path} has no table {name}{whose}. Add it from the FIA DataMart. It has: "
-                f"{listing(self._members, 12) or 'nothing'}."
+                f"{self.path} has no table {name}{whose}{purpose}. Add it from the FIA DataMart. "
+                f"It has: {listing(self._members, 12) or 'nothing'}."
             )
         if len(matches) > 1:
             raise InputError(
@@ -94,27 +117,21 @@ class FiaDatabase:
             )
         return matches[0]
 
-    @contextmanager
-    def _connection(self) -> Iterator[sqlite3.Connection]:
-        try:
-            address = f"{self.path.absolute().as_uri()}?mode=ro"
-            # SQLite takes a network share only with an empty authority before it.
-            address = re.sub(r"^file://(?!/)", "file:////", address)
-            with closing(sqlite3.connect(address, uri=True)) as connection:
-                yield connection
-        except (sqlite3.Error, pd.errors.DatabaseError) as error:
-            raise InputError(
-                f"{self.path} cannot be read as a SQLite database ({error}). Give the unzipped "
-                "database, or a folder of CSV files."
-            ) from None
+
+def key_of(column: str) -> str:
+    """A column's name as FIADB's guide spells it."""
+    return folded(column).upper()
+
+
+def _csv_files(folder: Path) -> list[str]:
+    """The reference tables come in an archive of their own, which may have made a subfolder."""
+    files = [*sorted(folder.iterdir()), *sorted(folder.glob("*/[Rr][Ee][Ff]_*"))]
+    return [file.relative_to(folder).as_posix() for file in files if file.suffix.lower() == ".csv"]
 
 
 def _prefix(member: str, name: str) -> str | None:
     """The state's letters in a file or table name, '' without any, or None for another table."""
     names = f"{name}|{_FIESTA_NAMES.get(name, name)}"
-    match = re.fullmatch(rf"(?:([A-Z]{{2}})_?|ENTIRE_)?(?:{names})(?:\.CSV)?", member.upper())
+    pattern = rf"(?:.*/)?(?:([A-Z]{{2}})_?|ENTIRE_)?(?:{names})(?:\.CSV)?"
+    match = re.fullmatch(pattern, member.upper())
     return None if match is None else match[1] or ""
-
-
-def _quoted(identifier: str) -> str:
-    return '"' + identifier.replace('"', '""') + '"'

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from epse_gis.arrays import Bools, Floats, Ints
-from epse_gis.errors import InputError, listing, warn
+from epse_gis.errors import InputError, collect_warnings, listing, warn
 from epse_gis.plots.fia.evaluation import Evaluation
+from epse_gis.plots.fia.sample import Sample
 from epse_gis.survey.calibration import Calibration
 from epse_gis.survey.variance import sum_by
 from epse_gis.tables.table import Table, natural_order
@@ -20,10 +21,39 @@ class Published(NamedTuple):
     factors: Floats
 
 
-def stratum_counts(evaluation: Evaluation, plots: Table) -> Table:
+def stratum_counts(sample: Sample) -> Table:
     """Columns unit, stratum, label, pixels and area, in acres."""
-    strata = evaluation.strata
-    units = evaluation.rows("POP_ESTN_UNIT", ("ESTN_UNIT", "AREA_USED", "ACRES"))
+    tables = []
+    for evaluation, plots in sample.states():
+        table = _counts(evaluation, plots)
+        tables.append(table.with_columns(unit=sample.unit_code(evaluation, table.labels("unit"))))
+    return Table.stacked(tables)
+
+
+def unit_descriptions(sample: Sample) -> dict[str, str]:
+    names: dict[str, str] = {}
+    for evaluation in sample.evaluations:
+        if (units := evaluation.units).find("ESTN_UNIT_DESCR"):
+            state = f"{evaluation.place}: " * (len(sample.evaluations) > 1)
+            codes = sample.unit_code(evaluation, units.labels("ESTN_UNIT"))
+            names |= dict(zip(codes, state + units.labels("ESTN_UNIT_DESCR"), strict=True))
+    return names
+
+
+def plot_acres(sample: Sample) -> Floats | None:
+    """The area that FIA lets each plot stand for, or None where the tables do not tell."""
+    row = _stratum_rows(sample)
+    if row is None or not sample.has("POP_ESTN_UNIT"):
+        return None
+    with collect_warnings():  # these strata are only a yardstick here
+        try:
+            return stratum_counts(sample).numbers("area")[row] / np.bincount(row)[row]
+        except InputError:
+            return None
+
+
+def _counts(evaluation: Evaluation, plots: Table) -> Table:
+    strata, units = evaluation.strata, evaluation.units
     areas = units.numbers(units.find("AREA_USED", "ACRES") or "AREA_USED")
     acres = dict(zip(units.labels("ESTN_UNIT"), areas, strict=True))
     frame = pd.DataFrame(
@@ -59,49 +89,48 @@ def stratum_counts(evaluation: Evaluation, plots: Table) -> Table:
     return Table(strata.name, frame, strata.lines)
 
 
-def stratum_rows(evaluation: Evaluation, plots: Table) -> Ints | None:
-    """Each plot's row in the evaluation's strata, or None where the tables do not tell."""
+def _stratum_rows(sample: Sample) -> Ints | None:
+    """Each plot's row among the strata of all states, or None where the tables do not tell."""
     names = ("ESTN_UNIT", "STRATUMCD")
-    if not evaluation.database.has("POP_STRATUM") or not all(map(plots.find, names)):
+    if not sample.has("POP_STRATUM") or not all(map(sample.table.find, names)):
         return None
+    strata = [evaluation.strata for evaluation in sample.evaluations]
+    states = np.repeat(np.arange(len(strata)), list(map(len, strata)))
     known, own = (
-        pd.MultiIndex.from_arrays([table.labels(name) for name in names])
-        for table in (evaluation.strata, plots)
+        pd.MultiIndex.from_arrays([state, *(table.labels(name) for name in names)])
+        for state, table in ((states, Table.stacked(strata)), (sample.state, sample.table))
     )
     row = known.get_indexer(own) if known.is_unique else np.full(len(own), -1)
     return row if (row >= 0).all() else None
 
 
-def published_factors(
-    evaluation: Evaluation, plots: Table, on_macroplot: Bools
-) -> Published | None:
+def published_factors(sample: Sample, on_macroplot: Bools) -> Published | None:
     """For conditions, subplots, microplots and macroplots. Conditions follow PROP_BASIS."""
-    row = stratum_rows(evaluation, plots)
+    row = _stratum_rows(sample)
     if row is None:
         return None
-    strata = evaluation.strata
+    tables = [evaluation.strata for evaluation in sample.evaluations]
     subplot, microplot, macroplot = (
-        strata.numbers(column)[row] if strata.find(column) else np.full(len(row), np.nan)
-        for column in ("ADJ_FACTOR_SUBP", "ADJ_FACTOR_MICR", "ADJ_FACTOR_MACR")
+        np.hstack([t.numbers(c) if t.find(c) else np.full(len(t), np.nan) for t in tables])[row]
+        for c in ("ADJ_FACTOR_SUBP", "ADJ_FACTOR_MICR", "ADJ_FACTOR_MACR")
     )
     condition = np.where(on_macroplot, macroplot, subplot)
     return Published(row, np.column_stack([condition, subplot, microplot, macroplot]))
 
 
-def adjustment_factors(
-    sampled: Floats, published: Published | None, weighted: Bools, calibration: Calibration
-) -> Floats:
-    """For each weighted plot and plot size: n_h of its cell over the summed sampled share.
-
-    A cell that is exactly one published stratum takes the published factors instead.
-    """
-    cell, weight = calibration.cell, calibration.weight[:, None]
-    found = sum_by(cell, sampled[weighted] * weight)
-    factor = (sum_by(cell, weight) / np.where(found > 0, found, np.inf))[cell]
+def stored_factors(published: Published | None, weighted: Bools, cell: Ints) -> Floats | float:
+    """For each weighted plot and plot size. NaN unless its cell is exactly one of FIA's strata."""
     if published is None:
-        return factor
+        return np.nan
     stratum, stored = published.stratum[weighted], published.factors[weighted]
     pair = np.unique(cell * (stratum.max() + 1) + stratum, return_inverse=True)[1]
     shared, assigned = np.bincount(pair)[pair], np.bincount(published.stratum)[stratum]
     is_same = (shared == np.bincount(cell)[cell]) & (shared == assigned)
-    return np.where(is_same[:, None] & ~np.isnan(stored), stored, factor)
+    return np.where(is_same[:, None], stored, np.nan)
+
+
+def computed_factors(sampled: Floats, calibration: Calibration) -> Floats:
+    """For each weighted plot and plot size: n_h of its cell over the summed sampled share."""
+    cell, weight = calibration.cell, calibration.weight[:, None]
+    found = sum_by(cell, sampled * weight)
+    return (sum_by(cell, weight) / np.where(found > 0, found, np.inf))[cell]

@@ -1,0 +1,61 @@
+"""Which records fall in each group of --by, and which pass --where."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from epse_gis.arrays import Floats, Labels
+from epse_gis.errors import InputError, counted, listing, warn
+from epse_gis.model.filters import TRUE, UNKNOWN, Clause
+from epse_gis.plots.records import TREE, Records
+from epse_gis.plots.variable import Variable
+
+
+def group_keys(records: Records, by: Sequence[str]) -> dict[str, Labels]:
+    """Under those of the columns that these records have."""
+    return {name: column.labels("--by") for name in by if (column := records.find(name))}
+
+
+def clauses_within(records: Records, clauses: Sequence[Clause]) -> list[Clause]:
+    return [clause for clause in clauses if all(map(records.find, clause.columns))]
+
+
+def truth_of(
+    clauses: Sequence[Clause],
+    records: Records,
+    finest: Callable[[Sequence[str], Records], Records],
+    name: str,
+) -> Floats:
+    """A record that lacks a column, as land lacks a species, passes if one within it does."""
+    truth = _all_of(clauses, records)
+    columns = list(dict.fromkeys(column for clause in clauses for column in clause.columns))
+    if all(map(records.find, columns)):
+        return truth
+    finer = records if TREE in records.levels else finest(columns, records)
+    if lacking := [column for column in columns if finer.find(column) is None]:
+        raise InputError(
+            f"--where cannot narrow '{name}' by {listing(lacking)}, which "
+            f"{finer.links[-1].table.name} lacks. Estimate it in a run of its own."
+        )
+    return (records.hold_any(finer, _all_of(clauses, finer) == TRUE) | (truth == TRUE)) * TRUE
+
+
+def narrowed(variable: Variable, records: Records, truth: Floats, *, warns: bool) -> Variable:
+    kept = truth == TRUE
+    value = np.where(kept, variable.value, np.nan_to_num(variable.value))
+    if warns and (doubtful := (truth == UNKNOWN) & (value != 0)).any():
+        link = records.links[-1]
+        warn(
+            f"{link.table.where(link.rows[doubtful.argmax()])}: --where meets a blank on "
+            f"{counted(int(doubtful.sum()), link.level)}, so their '{variable.name}' counts as "
+            "zero. If they should count, fill in the blanks."
+        )
+    return replace(variable, value=value, kept=kept)
+
+
+def _all_of(clauses: Sequence[Clause], records: Records) -> Floats:
+    truth = np.full(len(records), TRUE)
+    for clause in clauses:
+        truth = np.minimum(truth, clause.truth(records.find))
+    return truth

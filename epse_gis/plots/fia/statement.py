@@ -1,0 +1,38 @@
+"""What the figures of a run cover, in words: states, years, land and trees."""
+
+from collections.abc import Collection, Sequence
+
+from epse_gis.errors import listing
+from epse_gis.plots.fia.catalogue import COMPONENTS, LANDS, MATRIX, Definition
+from epse_gis.plots.fia.evaluation import Evaluation
+from epse_gis.settings.schema import PlotOptions
+
+
+def evaluations_named(evaluations: Sequence[Evaluation]) -> str:
+    if evaluations[0].evalid is None:
+        return f"plots {evaluations[0]}".strip()
+    return f"evaluation{'s' * (len(evaluations) > 1)} {listing(evaluations, 60)}"
+
+
+def coverage(options: PlotOptions, variables: Collection[Definition]) -> str:
+    land, trees = LANDS[options.land], options.trees.replace("-", " ")
+    size = "1 inch" if options.saplings else "5 inches"
+    visits = {"either": "either visit", "both": "both visits"}[options.change_land]
+    phrases = {
+        "TREE": f"{trees} trees on {land}",
+        "SEEDLING": f"seedlings on {land}",
+        COMPONENTS: f"change in {trees} trees from {size}, on what was {land} at {visits}",
+        MATRIX: f"remeasured {land}",
+    }
+    sources = {each.source for each in variables}
+    return "; ".join(phrase for source, phrase in phrases.items() if source in sources) or land
+
+
+def methods(evaluations: Sequence[Evaluation], covered: str, *, is_change: bool) -> str:
+    numbers = listing((each.evalid for each in evaluations if each.evalid), 60)
+    whose = f"evaluation{'s' * (len(evaluations) > 1)} {numbers} of " * bool(numbers)
+    missed = "Land not sampled at both visits was" if is_change else "Nonsampled conditions were"
+    return (
+        f"The plots were those of {whose}the FIA database, and the estimates cover {covered}. "
+        f"{missed} compensated for within each stratum."
+    )

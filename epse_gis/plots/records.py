@@ -1,0 +1,96 @@
+"""Rows of nested tables, such as trees on conditions on plots, and the columns that they see."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from epse_gis.arrays import Array, Bools, Floats, Ints, Labels
+from epse_gis.errors import InputError, suggestion, warn
+from epse_gis.tables.table import Table, as_label, folded, natural_order
+
+PLOT, CONDITION, TREE = "plot", "cond", "tree"
+
+
+class Link(NamedTuple):
+    """`level` is also the prefix that picks a column from this table, as in tree.volume."""
+
+    level: str
+    table: Table
+    rows: Ints  # of each record
+
+
+class Column(NamedTuple):
+    """One value for each record."""
+
+    link: Link
+    name: str
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.link.table.is_numeric(self.name)
+
+    def numbers(self, option: str = "") -> Floats:
+        return self.link.table.numbers(self.name, option)[self.link.rows]
+
+    def labels(self, option: str = "") -> Labels:
+        return self.link.table.classes(self.name, option)[self.link.rows]
+
+    def label_for(self, text: str) -> str:
+        """Warns of a text that no row has, since it is more often a slip than a rare class."""
+        label, known = as_label(text), set(self.link.table.labels(self.name))
+        if label and label not in known:
+            advice = suggestion(label, natural_order(known - {""}))
+            warn(f"{self.link.table.name}: no row has {self.name} '{text}'. {advice}")
+        return label
+
+
+@dataclass(frozen=True)
+class Records:
+    """`links` run from the plots to the finest table. A column is looked for in that order."""
+
+    links: tuple[Link, ...]
+    ambiguous: dict[str, str] = field(default_factory=dict)  # why a name needs its prefix
+
+    @classmethod
+    def of_plots(cls, table: Table) -> "Records":
+        return cls((Link(PLOT, table, np.arange(len(table))),))
+
+    def __len__(self) -> int:
+        return len(self.plot)
+
+    @property
+    def plot(self) -> Ints:
+        return self.links[0].rows
+
+    @property
+    def levels(self) -> list[str]:
+        return [link.level for link in self.links]
+
+    def link(self, level: str) -> Link:
+        return self.links[self.levels.index(level)]
+
+    def take(self, rows: Array) -> "Records":
+        return replace(self, links=tuple(k._replace(rows=k.rows[rows]) for k in self.links))
+
+    def nest(self, level: str, table: Table, parent: Ints) -> "Records":
+        """The rows of `table`, each within the record `parent`. Those with -1 are left out."""
+        rows = np.flatnonzero(parent >= 0)
+        return replace(self, links=(*self.take(parent[rows]).links, Link(level, table, rows)))
+
+    def find(self, name: str) -> Column | None:
+        if folded(name) in self.ambiguous:
+            raise InputError(self.ambiguous[folded(name)])
+        level, _, bare = name.partition(".")
+        sought = [(link, name) for link in self.links]
+        sought += [(link, bare) for link in self.links if link.level == level.lower()]
+        return next((Column(link, c) for link, own in sought if (c := link.table.find(own))), None)
+
+    def own(self, name: str, level: str | None = None) -> Column:
+        """Of that level's table, or the finest. A missing one is reported when it is used."""
+        return Column(self.link(level or self.levels[-1]), name)
+
+    def hold_any(self, finer: "Records", marked: Bools) -> Bools:
+        """Which of these have a marked one of `finer` within them."""
+        level = [level for level in self.levels if level in finer.levels][-1]
+        return np.isin(self.link(level).rows, finer.link(level).rows[marked])
