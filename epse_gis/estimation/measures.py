@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from epse_gis.arrays import Bools, Floats, Ints
+from epse_gis.arrays import Bools, Floats, Ints, Labels
 from epse_gis.errors import InputError, counted, listing, warn
 from epse_gis.plots.inventory import Inventory, Use
 from epse_gis.plots.measurement import Measurement
@@ -136,17 +136,23 @@ class Groups:
 
     def __init__(self, measure: Measure, by: Sequence[str]) -> None:
         self._by, self.is_split = by, bool(by)
+        self._factors = {
+            (id(v), c): pd.factorize(v.keys[c])
+            for v in measure.variables
+            for c in by
+            if c in v.keys
+        }
         self._levels = [
-            natural_order(
-                x for v in measure.variables if c in v.keys for x in pd.unique(v.keys[c][v.passing])
-            )
+            natural_order(x for v in measure.variables if c in v.keys for x in self._present(v, c))
             for c in by
         ]
         if clashing := [c for c, levels in zip(by, self._levels, strict=True) if ALL in levels]:
             raise InputError(f"--by {clashing[0]} has a group {ALL}, our name for all. Rename it.")
         self._codes = {id(v): self._record_codes(v) for v in measure.variables}
         whole = [self._codes[id(v)][v.passing] for v in measure.variables if self.splits(v)]
-        self.codes = np.unique(np.concatenate(whole)) if by else np.zeros(1, dtype=np.int64)
+        self.codes = (
+            np.sort(pd.unique(np.concatenate(whole))) if by else np.zeros(1, dtype=np.int64)
+        )
         if len(self.codes) > MAX_GROUPS:
             raise InputError(
                 f"--by {listing(by)} makes {len(self.codes):,} groups, past the limit of "
@@ -179,15 +185,23 @@ class Groups:
         for column, levels, digits in zip(self._by, self._levels, self._digits(codes), strict=True):
             wanted = wanted * len(levels) + digits * (column in variable.keys)
         distinct, back = np.unique(wanted, return_inverse=True)
-        own = self._codes[id(variable)]
-        column_of = np.minimum(np.searchsorted(distinct, own), len(distinct) - 1)
-        hit = (distinct[column_of] == own) & (row[variable.plot] >= 0)
+        own, rows = self._codes[id(variable)], row[variable.plot]
+        if len(distinct) == 1:
+            column_of = np.where(own == distinct[0], 0, -1)
+        else:
+            column_of = pd.Index(distinct).get_indexer(own)
         shape = row.max() + 1, len(distinct)
-        flat = row[variable.plot[hit]] * shape[1] + column_of[hit]
-        return np.bincount(flat, values[hit], shape[0] * shape[1]).reshape(shape)[:, back] * 1.0
+        size = shape[0] * shape[1]  # and the place of the records that count nowhere
+        flat = np.where((column_of >= 0) & (rows >= 0), rows * shape[1] + column_of, size)
+        sums = np.bincount(flat, values, size + 1)[:size].astype(float, copy=False).reshape(shape)
+        return sums if len(distinct) == len(codes) else sums.take(back, axis=1)
 
     def _digits(self, codes: Ints) -> tuple[Ints, ...]:
         return np.unravel_index(codes, [len(levels) for levels in self._levels]) if self._by else ()
+
+    def _present(self, variable: Variable, column: str) -> Labels:
+        own, labels = self._factors[id(variable), column]
+        return labels if variable.kept is None else labels[pd.unique(own[variable.kept])]
 
     def _record_codes(self, variable: Variable) -> Ints:
         """-1 for a record that fails the filter."""
@@ -195,5 +209,6 @@ class Groups:
         for column, levels in zip(self._by, self._levels, strict=True):
             codes *= len(levels)
             if column in variable.keys:
-                codes += positions(levels, variable.keys[column])
+                own, labels = self._factors[id(variable), column]
+                codes += positions(levels, labels)[own]
         return np.where(variable.passing, codes, -1)

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from functools import lru_cache
 from pathlib import Path
 
 import pandas as pd
@@ -38,7 +39,7 @@ def read_written(path: Path) -> pd.DataFrame:
 
 
 def _cells(column: pd.Series) -> list[str]:
-    as_text = str if pd.api.types.is_numeric_dtype(column) else _cell
+    as_text = str if pd.api.types.is_numeric_dtype(column) else lru_cache(None, typed=True)(_cell)
     pairs = zip(column.tolist(), column.isna().tolist(), strict=True)
     return ["" if is_blank else as_text(value) for value, is_blank in pairs]
 

@@ -97,6 +97,8 @@ class Inventory:
         inventory = cls(options, table, ids, column)
         if options.tree_list is not None:
             inventory._tree_list = read_tree_list(options, table, ids, column)
+        for name, _ in options.measured_in:
+            inventory._required(name, "--measured-in")
         return inventory
 
     @classmethod

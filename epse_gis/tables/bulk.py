@@ -60,8 +60,9 @@ def read_bulk(
 def _count_lines(path: Path) -> int:
     lines, last = 0, b""
     with path.open("rb") as stream:
-        while block := stream.read(_BLOCK_BYTES):
-            if b"\0" in block or b"\x1a" in block:
+        while block := stream.read(_BLOCK_BYTES) + stream.readline(_BLOCK_BYTES):
+            has_lone_returns = b"\r" in block and block.count(b"\r") > block.count(b"\r\n")
+            if b"\0" in block or b"\x1a" in block or has_lone_returns:
                 raise Irregular
             lines, last = lines + block.count(b"\n"), block[-1:]
     return lines + (last != b"\n")

@@ -41,7 +41,7 @@ def test_periodic_strata_of_two_plots_give_the_sum_of_fias_expansions(unzipped, 
     assert row_of(result, "area")["total"] == close(official, 1e-7) and not result.warnings
 
 
-def test_several_states_need_an_evalid_and_zipped_files_are_named(data, unzipped):
+def test_several_states_need_a_year_or_evalids_and_zipped_files_are_named(data, unzipped):
     with pytest.raises(InputError, match=r"several states.*102301.*442401"):
         epse_gis.run(fia=unzipped / "datamart")
     with pytest.raises(InputError, match="Unzip"):

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
 from typing import ClassVar, Self
 
@@ -14,6 +13,7 @@ from epse_gis.errors import InputError, suggestion, warn
 from epse_gis.model.filters import parse_filter
 from epse_gis.plots.columns import on_records
 from epse_gis.plots.fia import catalogue, codes, statement, strata
+from epse_gis.plots.fia.adjustment import Adjustment
 from epse_gis.plots.fia.catalogue import CHANGE, CURRENT
 from epse_gis.plots.fia.checks import check_densities, check_reach
 from epse_gis.plots.fia.choosing import choose_evaluations
@@ -26,7 +26,7 @@ from epse_gis.plots.fia.sample import STATE_UNIT, Sample
 from epse_gis.plots.inventory import Asked, KnownStrata, Provenance, Use
 from epse_gis.plots.locations import Coordinates, Located, Target, locate, read_coordinates
 from epse_gis.plots.records import Records
-from epse_gis.plots.variable import UNADJUSTED, Variable
+from epse_gis.plots.variable import Variable
 from epse_gis.settings.schema import PlotOptions
 from epse_gis.survey.calibration import Calibration
 from epse_gis.survey.frame import SQUARE_METRES, Frame, Placement
@@ -56,6 +56,7 @@ class FiaInventory(FiaExtract):
         self._estimated = catalogue.named_in(asked.variables).values()
         self._holdings = Holdings(sample, options, wanted)
         self._has_own_strata = not asked.needs_places and not asked.has_counts
+        self._adjustment = Adjustment(sample, self._holdings, self._needs, self._has_own_strata)
         self._scale = SQUARE_METRES[str(options.area_unit)] / SQUARE_METRES["acre"]
         by = list(map(key_of, asked.by))
         if len(evaluations) > 1 and "STATECD" not in by:
@@ -117,17 +118,7 @@ class FiaInventory(FiaExtract):
             check_reach(named, acres, placement.unit >= 0, frame.area.sum() * self._scale)
 
     def adjusted(self, variable: Variable, row: Ints, calibration: Calibration) -> Floats:
-        weighted, bases = row >= 0, np.bincount(variable.basis - UNADJUSTED)[1:] > 0
-        factors = np.ones((len(calibration.cell), 2 * REMEASURED + 1))
-        for start, types in ((0, CURRENT), (REMEASURED, CHANGE)):
-            own, used = factors[:, start : start + REMEASURED], bases[start : start + REMEASURED]
-            if used.any():
-                own[:] = strata.stored_factors(self._published(types), weighted, calibration.cell)
-                if np.isnan(own[:, np.flatnonzero(used)]).any():
-                    sampled = self._holdings.sampled_shares(start)[weighted]
-                    computed = strata.computed_factors(sampled, calibration)
-                    own[:] = np.where(np.isnan(own), computed, own)
-        return variable.value * factors[row[variable.plot], variable.basis]
+        return self._adjustment.applied(variable, row, calibration)
 
     def provenance(self) -> Provenance:
         evaluations = self._sample.evaluations
@@ -174,24 +165,8 @@ class FiaInventory(FiaExtract):
         is_share = (found := catalogue.definition(name)) and found.quantity is None
         return np.minimum(values, 1) if is_share else values
 
-    def _published(self, types: frozenset[str]) -> strata.Published | None:
-        """The stored factors of an evaluation of another type serve other ends."""
-        wanted = (self._needs.keys() & types) or types
-        is_typed = all(wanted & each.types for each in self._sample.evaluations)
-        return self._stored if is_typed else None
-
-    @cached_property
-    def _stored(self) -> strata.Published | None:
-        conditions = self._holdings.conditions
-        return strata.published_factors(
-            self._sample, conditions.any_of_plot(conditions.on_macroplot)
-        )
-
     def _self_adjusted(self, variable: Variable) -> Floats:
-        starts = [0, REMEASURED] if (variable.basis >= REMEASURED).any() else [0]
-        shares = np.column_stack([*map(self._holdings.sampled_shares, starts), np.ones(len(self))])
-        share = shares[variable.plot, variable.basis]
-        return variable.value / np.where(share > 0, share, 1)
+        return self._adjustment.within_plots(variable)
 
     def _finest(self, columns: Sequence[str], of: Records) -> Records:
         return self._holdings.finest(columns, of)

@@ -9,8 +9,6 @@ from epse_gis.arrays import Bools, Floats, Ints
 from epse_gis.errors import InputError, collect_warnings, listing, warn
 from epse_gis.plots.fia.evaluation import Evaluation
 from epse_gis.plots.fia.sample import Sample
-from epse_gis.survey.calibration import Calibration
-from epse_gis.survey.variance import sum_by
 from epse_gis.tables.table import Table, natural_order
 
 
@@ -116,21 +114,3 @@ def published_factors(sample: Sample, on_macroplot: Bools) -> Published | None:
     )
     condition = np.where(on_macroplot, macroplot, subplot)
     return Published(row, np.column_stack([condition, subplot, microplot, macroplot]))
-
-
-def stored_factors(published: Published | None, weighted: Bools, cell: Ints) -> Floats | float:
-    """For each weighted plot and plot size. NaN unless its cell is exactly one of FIA's strata."""
-    if published is None:
-        return np.nan
-    stratum, stored = published.stratum[weighted], published.factors[weighted]
-    pair = np.unique(cell * (stratum.max() + 1) + stratum, return_inverse=True)[1]
-    shared, assigned = np.bincount(pair)[pair], np.bincount(published.stratum)[stratum]
-    is_same = (shared == np.bincount(cell)[cell]) & (shared == assigned)
-    return np.where(is_same[:, None], stored, np.nan)
-
-
-def computed_factors(sampled: Floats, calibration: Calibration) -> Floats:
-    """For each weighted plot and plot size: n_h of its cell over the summed sampled share."""
-    cell, weight = calibration.cell, calibration.weight[:, None]
-    found = sum_by(cell, sampled * weight)
-    return (sum_by(cell, weight) / np.where(found > 0, found, np.inf))[cell]
