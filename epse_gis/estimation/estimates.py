@@ -1,17 +1,19 @@
 """The table of estimates: each measure, by unit, group and estimator."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from epse_gis.arrays import Bools, Ints
+from epse_gis.arrays import Bools, Floats, Ints
 from epse_gis.errors import listing, warn
 from epse_gis.estimation.diagnostics import review_reweighting
 from epse_gis.estimation.measures import Groups, Measure
 from epse_gis.estimation.rows import FEW_PLOTS, Subjects, estimate_rows
 from epse_gis.plots.inventory import Inventory
+from epse_gis.plots.variable import Variable
 from epse_gis.settings.schema import EstimateOptions
 from epse_gis.survey.calibration import Calibration
 from epse_gis.survey.estimate import Values
@@ -41,6 +43,14 @@ class _Block:
     groups: Groups
     codes: Ints
     per_unit: bool
+
+
+class _Tally(NamedTuple):
+    """Plots x groups. The region and its units share it where they have the same weights."""
+
+    members: Floats
+    telling: list[Floats]  # a row rests on the fewest draws that any of these has a value on
+    values: Callable[[Calibration], Values]
 
 
 class Tabulator:
@@ -136,11 +146,16 @@ class Tabulator:
 
     def _direct_rows(self, block: _Block, ungrouped: Weighted | None) -> Iterator[pd.DataFrame]:
         """For the region, and for the units that have estimates of their own."""
-        has_local = self._survey.frame.has_units and self.weigh(block.keep).local is not None
+        weightings = self.weigh(block.keep)
+        has_local = self._survey.frame.has_units and weightings.local is not None
+        tally: _Tally | None = None
         for per_unit in (False, True) if has_local else (False,):
             question = self._question(replace(block, per_unit=per_unit))
-            answers = self._answers(replace(question, ungrouped=ungrouped), small_area=False)
-            rows = estimate_rows(self._subjects(block, question), answers, self._options)
+            if tally is None or weightings.local is not weightings.regional:
+                tally = self._tally(block, question)
+            question = replace(question, values=tally.values, ungrouped=ungrouped)
+            answers = self._answers(question, small_area=False)
+            rows = estimate_rows(_subjects(block, question, tally), answers, self._options)
             yield rows[rows["plots"] > 0]
 
     def _question(self, block: _Block) -> Question:
@@ -149,11 +164,17 @@ class Tabulator:
         rival = None
         if self._rival is not None:
             rival = self.weigh(block.keep, self._rival).of(per_unit=block.per_unit)
-        row = self._rows_of_plots(weighting)
+        found: dict[int, tuple[Calibration, Values]] = {}
 
         def values(calibration: Calibration) -> Values:
-            pairs = ((v, self._inventory.adjusted(v, row, calibration)) for v in measure.variables)
-            return Values(*(groups.by_plot(v, records, row, block.codes) for v, records in pairs))
+            if id(calibration) not in found:
+                row = self._rows_of_plots(weighting)
+                pairs = (
+                    (v, self._inventory.adjusted(v, row, calibration)) for v in measure.variables
+                )
+                sums = (groups.by_plot(v, records, row, block.codes) for v, records in pairs)
+                found[id(calibration)] = calibration, Values(*sums)
+            return found[id(calibration)][1]
 
         span = measure.span(block.keep, is_split=groups.is_split)
         is_response = auxiliary is not None and folded(measure.name) == folded(auxiliary.response)
@@ -169,34 +190,41 @@ class Tabulator:
             if estimator.is_small_area == small_area and (found := estimator.answer(question))
         }
 
-    def _subjects(self, block: _Block, question: Question) -> Subjects:
-        measure, groups, weighting = block.measure, block.groups, question.weighting
-        row, scope = self._rows_of_plots(weighting), Scope(weighting.plain, question.per_unit)
+    def _tally(self, block: _Block, question: Question) -> _Tally:
+        measure, groups, row = block.measure, block.groups, self._rows_of_plots(question.weighting)
+
+        def by_plot(variable: Variable, values: Floats) -> Floats:
+            return groups.by_plot(variable, values, row, block.codes)
+
         narrowed = [v for v in measure.variables if groups.splits(v)]
         if not groups.is_split and measure.is_filtered:
             narrowed = [measure.top]
-        members = np.full((len(weighting.rows), len(block.codes)), not narrowed)
+        members = np.full((len(question.weighting.rows), len(block.codes)), not narrowed)
         for variable in narrowed:
-            members |= groups.by_plot(variable, np.ones(len(variable.plot)), row, block.codes) > 0
-        draws, area = scope.support(members * 1.0), scope.area
-        if measure.top.is_event:
-            draws = scope.support(groups.by_plot(measure.top, measure.top.value, row, block.codes))
+            members |= by_plot(variable, np.ones(len(variable.plot))) > 0
+        telling = [
+            by_plot(measure.top, measure.top.value) if measure.top.is_event else members * 1.0
+        ]
         if measure.bottom is not None:
-            bottom = groups.by_plot(measure.bottom, measure.bottom.value, row, block.codes)
-            draws, area = np.minimum(draws, scope.support(bottom)), area * np.nan
-        return Subjects(
-            measure.name,
-            weighting.units if question.per_unit else np.array([-1]),
-            groups.labels(block.codes),
-            area,
-            sum_by(scope.row, (members | (not groups.is_split)) * 1.0).astype(np.int64),
-            draws,
-        )
+            telling.append(by_plot(measure.bottom, measure.bottom.value))
+        return _Tally((members | (not groups.is_split)) * 1.0, telling, question.values)
 
     def _rows_of_plots(self, weighting: Weighting) -> Ints:
         row = np.full(len(self._inventory), NOWHERE)
         row[weighting.rows] = np.arange(len(weighting.rows))
         return row
+
+
+def _subjects(block: _Block, question: Question, tally: _Tally) -> Subjects:
+    scope = Scope(question.weighting.plain, question.per_unit)
+    return Subjects(
+        block.measure.name,
+        question.weighting.units if question.per_unit else np.array([-1]),
+        block.groups.labels(block.codes),
+        scope.area * (1 if block.measure.bottom is None else np.nan),
+        sum_by(scope.row, tally.members).astype(np.int64),
+        np.min([scope.support(values) for values in tally.telling], axis=0),
+    )
 
 
 def _flag_doubtful_errors(table: pd.DataFrame) -> None:

@@ -35,11 +35,11 @@ class Adjustment:
             holdings.sampled_shares(REMEASURED)  # fails now, not after the scan
 
     def applied(self, variable: Variable, row: Ints, calibration: Calibration) -> Floats:
-        """`row` is each plot's row in the calibration. A record without a basis takes 1."""
+        """`row` is each plot's row in the calibration. A basis of -1 lands in a column of ones."""
         factors = np.ones((len(calibration.cell), 2 * REMEASURED + 1))
         for first in _first_bases(variable):
             factors[:, first : first + REMEASURED] = self._factors(first, row >= 0, calibration)
-        return variable.value * factors[row[variable.plot], variable.basis]
+        return variable.value * factors.take(row[variable.plot] * factors.shape[1] + variable.basis)
 
     def within_plots(self, variable: Variable) -> Floats:
         shares = np.ones((len(self._holdings.sampled_shares(0)), 2 * REMEASURED + 1))

@@ -68,7 +68,7 @@ class Growth:
         own = link.table.take(link.rows[counts])
         per_acre[counts] = np.nan_to_num(filled(own, self._column(expansion)))
         if expansion == "TPAGROW_UNADJ":  # the other two are per year already
-            per_acre = per_year(records, per_acre, name)
+            per_acre[:] = per_year(records, per_acre, name)
         adds, stands = _are(records, added), _are(records, _STANDING)
         value, lost = np.zeros((2, len(records)))
         tree = records.link(TREE)
