@@ -34,7 +34,7 @@ def test_files_have_the_released_columns_and_full_precision(result):
     columns = {
         "estimates": "unit group variable estimator mean mean_se mean_lower mean_upper total "
         "total_se sampling_error_pct relative_efficiency plots total_lower total_upper interval "
-        "caution", "group_label", "unit_label", "mean_unit", "total_unit",
+        "caution group_label unit_label mean_unit total_unit",
         "strata": "unit stratum label pixels area share plots merged_into",
         "weights": "id unit stratum map_stratum weight status other_stratum",
     }
