@@ -54,8 +54,6 @@ def pixels_of(plots, grid=GRID):
 def enter(folder, column, values):
     """Edit sample.gpkg in place, as QGIS does."""
     with closing(sqlite3.connect(folder / "sample.gpkg")) as database, database:
-        for name in ("ST_IsEmpty", "ST_MinX", "ST_MaxX", "ST_MinY", "ST_MaxY"):
-            database.create_function(name, 1, lambda shape: 0)  # named by the index's triggers
         if column not in [row[1] for row in database.execute("PRAGMA table_info(sample)")]:
             database.execute(f"ALTER TABLE sample ADD COLUMN {column} TEXT")
         rows = [(value, plot) for plot, value in values.items()]

@@ -39,7 +39,8 @@ def sample_job(settings: SampleSettings, progress: Progress = no_progress) -> Sa
             cells, taken = population.cells, population.earlier.counts(population.cells)
         else:
             population, cells, taken = None, cells_from_counts(options, classes), None
-        plan = make_plan(options, cells, make_guesses(options, cells, run), taken)
+        guesses = make_guesses(options, cells, run)
+        plan = make_plan(options, cells, guesses, taken)
         drawn = draw_plots(options, population, plan) if population else None
 
         result = Sample(
@@ -51,6 +52,7 @@ def sample_job(settings: SampleSettings, progress: Progress = no_progress) -> Sa
                 dict.fromkeys(map(column_of, filter(None, [options.reference, *options.estimate])))
             ),
             added=len(drawn.x) - len(earlier.entered) if drawn and earlier else None,
+            is_rough=guesses.is_rough,
             area_unit=cells.frame.area_unit,
             warnings=tuple(map(str, notes)),
         )

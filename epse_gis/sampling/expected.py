@@ -53,6 +53,7 @@ def make_guesses(options: SampleSettings, cells: Cells, run: EarlierRun | None) 
         )
     if (accuracy := columns["users_accuracy"]) is not None:
         guesses.truth = _from_accuracy(cells, accuracy, table.name)
+        guesses.is_rough = len(guesses.truth) > 2
     variable = options.estimate[0] if options.estimate else "variable"
     share, sd, mean = columns["share"], columns["sd"], columns["mean"]
     if share is not None and len(options.target_area_error) == 1:

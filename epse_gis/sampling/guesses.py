@@ -25,6 +25,7 @@ class Guesses:
 
     truth: dict[str, Floats] = field(default_factory=dict)  # the share that is truly of a class
     variables: dict[str, Spread] = field(default_factory=dict)
+    is_rough: bool = False  # which classes are confused was assumed, not guessed
     cost: Floats | None = None
     least: Floats | None = None  # NaN for no bound
     most: Floats | None = None

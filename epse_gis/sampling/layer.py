@@ -39,7 +39,7 @@ def write_layer(path: Path, plots: Any, choices: list[str], to_fill: str) -> Non
 
     content = io.BytesIO()
     try:
-        pyogrio.write_dataframe(plots, content, _LAYER, "GPKG", VERSION="1.2")
+        pyogrio.write_dataframe(plots, content, _LAYER, "GPKG", VERSION="1.2", SPATIAL_INDEX="NO")
         path.write_bytes(content.getbuffer())
         style = _style(["fid", *plots.columns.drop("geometry")], choices, to_fill)
         with closing(sqlite3.connect(path)) as database, database:

@@ -22,18 +22,21 @@ def lowest_tickets(population: Population, group: Ints, wanted: Ints) -> Picks:
     lottery, cells, low = population.lottery, population.cells, population.low
     low_tickets = lottery.tickets(low.numbers, are_low=True)
     found, tickets = low, low_tickets
-    limits = np.full(len(wanted), np.inf if lottery.cut == 1 else lottery.cut)
     # A limit below which a group all but surely has enough tickets, and few to spare.
     area = np.bincount(group, cells.area) * SQUARE_METRES[cells.frame.area_unit]
     due = wanted + np.bincount(group, population.earlier.counts(cells))
     ample = (due + 6 * np.sqrt(due) + 10) * lottery.largest_area / np.maximum(area, 1e-12)
+    cut = np.inf if lottery.cut == 1 else lottery.cut  # below it, all tickets are at hand
+    limits = np.minimum(ample, cut)
     while True:
         is_in = tickets < limits[group[found.cell]]
         short = np.bincount(group[found.cell[is_in]], minlength=len(wanted)) < wanted
         if not short.any():
             break
         limits = np.where(short, np.maximum(ample, 2 * limits), limits)
-        high = _search(population, np.where(limits > lottery.cut, limits, 0)[group])
+        if (limits <= cut).all():
+            continue
+        high = _search(population, np.where(limits > cut, limits, 0)[group])
         found = Picks.join(low, high)
         tickets = np.r_[low_tickets, lottery.tickets(high.numbers, are_low=False)]
     order = np.flatnonzero(is_in)[np.argsort(tickets[is_in])]
@@ -55,11 +58,13 @@ def _search(population: Population, limits: Floats) -> Picks:
     sought = limits > 0
     job = _Search(passes.canvas, population.lottery, units[sought], strata[sought], limits[sought])
 
+    chunks = population.chunks(Picks.join(population.earlier, population.low).numbers)
+
     def consume(_: Chunk, found: _Found) -> None:
         parts.append(found)
-        passes.progress("Drawing", len(parts), len(passes.chunks))
+        passes.progress("Drawing", len(parts), len(chunks))
 
-    passes.run(job, passes.chunks, consume)
+    passes.run(job, chunks, consume)
     numbers, units, strata = map(np.concatenate, zip(*parts, strict=True))
     return Picks(numbers, population.cell_of(units, strata))
 

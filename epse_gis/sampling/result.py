@@ -11,6 +11,10 @@ from epse_gis.survey.frame import ALL
 
 _SCREEN_ROWS = 60
 _FEW_PLOTS = 20
+_ROUGH = (
+    "User's accuracies do not say how much of a class the map misses, so the area and the "
+    "producer's accuracy of a rare class can turn out far less precise than this."
+)
 _MEASURES = {
     "overall": "overall accuracy",
     "users": "user's accuracy",
@@ -23,7 +27,8 @@ class Sample:
     """The tables have the columns of allocation.csv, precision.csv and sample.csv.
 
     `plots` is a GeoDataFrame, or None for a plan from counts. `to_fill` names its columns that
-    the project file needs. `folder` is where the files went, if anywhere.
+    the project file needs. `folder` is where the files went, if anywhere. `added` counts the
+    new plots of an enlarged sample. `is_rough` says that the precision rests on user's accuracies.
     """
 
     design: str
@@ -33,6 +38,7 @@ class Sample:
     to_fill: tuple[str, ...]
     area_unit: str
     warnings: tuple[str, ...]
+    is_rough: bool = False
     added: int | None = None
     folder: Path | None = None
 
@@ -92,4 +98,5 @@ class Sample:
         if table["measure"].iloc[0] == "users" and math.isnan(table["expected"].iloc[0]):
             title = "The precision at worst. For a closer figure, give --expected or --from-run."
             header, rows = ["measure", "of", "SE"], [[*row[:2], row[3]] for row in rows]
-        return [f"{title}\n{Shown(header, rows, 2, len(table) - len(rows)).text()}"]
+        shown = Shown(header, rows, 2, len(table) - len(rows))
+        return [f"{title}\n{shown.text()}", *[_ROUGH] * self.is_rough]
