@@ -1,5 +1,7 @@
 """Who can be drawn, and how likely."""
 
+from dataclasses import replace
+
 import geopandas
 import numpy as np
 import pandas as pd
@@ -23,17 +25,18 @@ from epse_gis.stages.passes import no_progress
 DEGREES = Affine(1, 0, 10, 0, -5, 80)
 
 
-def times_drawn(shape, draws, grid=None, **options):
-    """How often each pixel is drawn over the first seeds."""
-    counts = np.zeros(shape)
-    for seed in range(draws):
-        settings = load_sample_settings(None, options | {"seed": seed, "area_unit": "ha"})
-        with open_population(settings, MapClasses(None, True), None, no_progress) as population:
-            plan = make_plan(settings, population.cells, Guesses(), None)
-            drawn = draw_plots(settings, population, plan)
-        plots = pd.DataFrame({"x": drawn.x, "y": drawn.y})
-        assert not plots.duplicated().any()
-        np.add.at(counts, pixels_of(plots, grid or drawn.grid.transform), 1)
+def times_drawn(shape, draws, **options):
+    """How often each pixel is drawn over the first seeds. The map is opened only once."""
+    counts, settings = np.zeros(shape), load_sample_settings(None, options | {"area_unit": "ha"})
+    with open_population(settings, MapClasses(None, True), None, no_progress) as population:
+        plan = make_plan(settings, population.cells, Guesses(), None)
+        for seed in range(draws):
+            seeded = replace(population.lottery, seed=seed)
+            low = population.look_up(seeded.low_pixels())
+            drawn = draw_plots(settings, replace(population, lottery=seeded, low=low), plan)
+            plots = pd.DataFrame({"x": drawn.x, "y": drawn.y})
+            assert not plots.duplicated().any()
+            np.add.at(counts, pixels_of(plots, drawn.grid.transform), 1)
     return counts
 
 
@@ -164,3 +167,20 @@ def test_a_grid_finer_than_the_pixels_is_refused(tmp_path):
 def test_nodata_is_left_out_and_said(land):
     result = land.sample(size=50, nodata=2)
     assert 2 not in land.mapped[pixels_of(result.plots)] and warned(result, "no valid value")
+
+
+@pytest.mark.parametrize("highest", [5, 200])
+@pytest.mark.parametrize("nodata", [None, 0, 3])
+@pytest.mark.parametrize("shape", [None, shapely.Point(20, 10).buffer(17)])
+def test_a_map_of_bytes_gives_the_sample_of_any_other_type(tmp_path, highest, nodata, shape):
+    mapped = np.random.default_rng(1).choice([0, 1, 3, highest], (30, 40))
+    options = {"size": 60, "boundary": shape and layer(shape), "chunk": 16}
+    one, other = (
+        epse_gis.sample(
+            map=write_raster(tmp_path / f"{kind}.tif", mapped.astype(kind), nodata=nodata),
+            **options,
+        )
+        for kind in ("uint8", "float32")
+    )
+    pd.testing.assert_frame_equal(one.allocation, other.allocation)
+    pd.testing.assert_frame_equal(one.plots, other.plots)
