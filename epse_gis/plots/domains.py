@@ -28,7 +28,7 @@ def truth_of(
     name: str,
 ) -> Floats:
     """A record that lacks a column, as land lacks a species, passes if one within it does."""
-    truth = _all_of(clauses, records)
+    truth = all_of(clauses, records)
     columns = list(dict.fromkeys(column for clause in clauses for column in clause.columns))
     if all(map(records.find, columns)):
         return truth
@@ -38,7 +38,7 @@ def truth_of(
             f"--where cannot narrow '{name}' by {listing(lacking)}, which "
             f"{finer.links[-1].table.name} lacks. Estimate it in a run of its own."
         )
-    return (records.hold_any(finer, _all_of(clauses, finer) == TRUE) | (truth == TRUE)) * TRUE
+    return (records.hold_any(finer, all_of(clauses, finer) == TRUE) | (truth == TRUE)) * TRUE
 
 
 def narrowed(variable: Variable, records: Records, truth: Floats, *, warns: bool) -> Variable:
@@ -54,7 +54,7 @@ def narrowed(variable: Variable, records: Records, truth: Floats, *, warns: bool
     return replace(variable, value=value, kept=kept)
 
 
-def _all_of(clauses: Sequence[Clause], records: Records) -> Floats:
+def all_of(clauses: Sequence[Clause], records: Records) -> Floats:
     truth = np.full(len(records), TRUE)
     for clause in clauses:
         truth = np.minimum(truth, clause.truth(records.find))

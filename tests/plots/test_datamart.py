@@ -75,6 +75,7 @@ def test_dead_saplings_are_doubted_where_older_plots_lack_them(unzipped):
     options = {"fia": unzipped / "ri_trees", "trees": "standing-dead"}
     assert warned(epse_gis.run(**options, estimate="trees"), "saplings", "56% of the plots")
     assert not epse_gis.run(**options, estimate="volume").warnings
+    assert not epse_gis.run(**options, estimate="trees", where="DIA >= 5").warnings
 
 
 def test_trees_that_are_missing_or_listed_twice_are_caught(edited):

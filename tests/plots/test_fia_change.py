@@ -213,6 +213,12 @@ def twice(table):
         ("TREE_GRM_COMPONENT", twice, "mortality_trees", "listed twice"),
         ("TREE_GRM_MIDPT", twice, "mortality_volume", "listed twice"),
         ("SUBP_COND_CHNG_MTRX", twice, "area_loss_per_year", "listed twice"),
+        (
+            "SEEDLING",
+            lambda t: t.replace(t["PLT_CN"][9], "2.5E+14"),
+            "seedlings",
+            "no whole number",
+        ),
         ("SEEDLING", twice, "seedlings", "listed twice"),
         ("SUBP_COND_CHNG_MTRX", lambda t: t[:-800], "area_loss_per_year", "no row for plot"),
         ("COND", lambda t: t[t["INVYR"] >= "2010"], "area_loss_per_year", "the earlier visit"),

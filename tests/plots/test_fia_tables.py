@@ -128,6 +128,11 @@ def test_units_of_measure_follow_the_area_unit():
     }
 
 
+def test_fiadbs_units_of_measure_cannot_be_renamed():
+    with pytest.raises(InputError, match="converts nothing"):
+        epse_gis.run(fia=FOLDER, year=2024, estimate="volume", measured_in="volume=m3/acre")
+
+
 def test_county_codes_of_several_states_are_doubted(unzipped):
     options = {"fia": unzipped / "datamart", "year": 2020}
     assert warned(epse_gis.run(**options, by="COUNTYCD"), "--by STATECD")

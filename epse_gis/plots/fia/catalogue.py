@@ -66,6 +66,10 @@ class Definition(NamedTuple):
     def is_change(self) -> bool:
         return self.purpose in CHANGE
 
+    @property
+    def counts_saplings(self) -> bool:
+        return self.quantity is not None and not (self.quantity.column or "").startswith("VOL")
+
     def measurement(self, area_unit: str, land: str) -> Measurement:
         if self.quantity is None:
             return Measurement.of_area(area_unit, LANDS[land], self.period)

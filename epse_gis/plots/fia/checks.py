@@ -90,7 +90,7 @@ def check_dead_saplings(plots: Table) -> None:
             warn(
                 f"Dead saplings, under 5 inches, are tallied only from field MANUAL 7.0, and "
                 f"{early.mean():.0%} of the plots are older, so these totals lack some. Give "
-                "--by diameter_class, and use the classes from 5 inches up."
+                '--where "DIA >= 5".'
             )
 
 

@@ -38,7 +38,15 @@ class Only(NamedTuple):
             return np.ones(len(table), dtype=bool)
         if self.column == "EVALID":  # a spreadsheet may have grouped its digits
             return np.isin(table.numbers(self.column), list(map(int, self.values)))
-        return pd.Index(table.labels(self.column), dtype=object).isin(self.values)
+        keys = pd.Series(table.labels(self.column), dtype="string[pyarrow]")
+        is_odd = ~keys.str.fullmatch("[0-9]+").to_numpy(dtype=bool)
+        if is_odd.any() and all(value.isdecimal() for value in self.values):
+            row = int(is_odd.argmax())  # it may be one of ours, and would be lost without a word
+            raise InputError(
+                f"{table.where(row)}: {self.column} '{keys[row]}' is no whole number. Download the "
+                "table again, and keep spreadsheets from rounding its keys."
+            )
+        return pd.Index(keys, dtype=object).isin(self.values)
 
 
 class FiaDatabase:

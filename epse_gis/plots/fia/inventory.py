@@ -7,15 +7,17 @@ from pathlib import Path
 from typing import ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
 from epse_gis.arrays import Bools, Floats, Ints, Labels
 from epse_gis.errors import InputError, suggestion, warn
 from epse_gis.model.filters import parse_filter
 from epse_gis.plots.columns import on_records
+from epse_gis.plots.domains import all_of, clauses_within
 from epse_gis.plots.fia import catalogue, codes, statement, strata
 from epse_gis.plots.fia.adjustment import Adjustment
 from epse_gis.plots.fia.catalogue import CHANGE, CURRENT
-from epse_gis.plots.fia.checks import check_densities, check_reach
+from epse_gis.plots.fia.checks import check_dead_saplings, check_densities, check_reach
 from epse_gis.plots.fia.choosing import choose_evaluations
 from epse_gis.plots.fia.conditions import REMEASURED, WHOLE_PLOT
 from epse_gis.plots.fia.database import FiaDatabase, key_of
@@ -58,6 +60,11 @@ class FiaInventory(FiaExtract):
         self._has_own_strata = not asked.needs_places and not asked.has_counts
         self._adjustment = Adjustment(sample, self._holdings, self._needs, self._has_own_strata)
         self._scale = SQUARE_METRES[str(options.area_unit)] / SQUARE_METRES["acre"]
+        if own := catalogue.named_in(name for name, _ in options.measured_in):
+            raise InputError(
+                f"FIADB's '{next(iter(own))}' has a unit of its own, and --measured-in converts "
+                "nothing. Leave it out."
+            )
         by = list(map(key_of, asked.by))
         if len(evaluations) > 1 and "STATECD" not in by:
             for column in (column for column in by if column in _WITHIN_A_STATE):
@@ -168,6 +175,10 @@ class FiaInventory(FiaExtract):
     def _self_adjusted(self, variable: Variable) -> Floats:
         return self._adjustment.within_plots(variable)
 
+    def _keeps_saplings(self) -> bool:
+        saplings = Records.of_plots(Table("", pd.DataFrame({"DIA": np.arange(10, 50) / 10})))
+        return bool(all_of(clauses_within(saplings, self._clauses), saplings).any())
+
     def _finest(self, columns: Sequence[str], of: Records) -> Records:
         return self._holdings.finest(columns, of)
 
@@ -185,6 +196,9 @@ class FiaInventory(FiaExtract):
         if found.purpose is None and use.option != "--model":
             warn(_NOT_AREA)
         records, value, basis, lost = self._holdings.measured(name, found)
+        is_dead = found.source == "TREE" and self.options.trees == "standing-dead"
+        if is_dead and found.counts_saplings and self._keeps_saplings():
+            check_dead_saplings(self.table)
         over = catalogue.named_in([use.numerator or ""]).values()
         if found.purpose in CURRENT and any(each.is_change for each in over):
             basis = basis + REMEASURED  # EVALIDator adjusts both sides of such a ratio alike

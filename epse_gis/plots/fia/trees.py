@@ -8,7 +8,7 @@ import numpy as np
 from epse_gis.arrays import Bools, Floats, Ints, Labels
 from epse_gis.errors import InputError
 from epse_gis.plots.fia.catalogue import Quantity
-from epse_gis.plots.fia.checks import check_dead_saplings, check_trees, filled
+from epse_gis.plots.fia.checks import check_trees, filled
 from epse_gis.plots.fia.conditions import MACROPLOT, MICROPLOT, SUBPLOT, Conditions
 from epse_gis.plots.fia.measured import Measured
 from epse_gis.plots.fia.sample import Sample
@@ -52,8 +52,6 @@ class Trees:
 
     def measured(self, name: str, quantity: Quantity) -> Measured:
         records, table, per_acre, basis = self._counted
-        if self._kind == "standing-dead" and quantity.column not in ("VOLCFNET", "VOLBFNET"):
-            check_dead_saplings(self._sample.table)
         return Measured(
             records, np.nan_to_num(tree_values(table, quantity, name) * per_acre), basis
         )
