@@ -31,6 +31,8 @@ _RIVALS = (
     (("unit_area_field",), ("total_area",)),
     (("learner",), ("penalty", "coefficients")),
     (("coefficients",), ("penalty",)),
+    (("evalid",), ("year",)),
+    (("fia",), ("tree_list",)),
 )
 # An option that would do nothing is refused: it shows that the user expects another result.
 _NEEDS = {
@@ -38,7 +40,8 @@ _NEEDS = {
     **dict.fromkeys(("boundary", "units", "valid", "nodata"), ("raster", "map")),
     **dict.fromkeys(("scale", "raster_crs"), ("raster", "map")),
     **dict.fromkeys(("stratum", "pixel_size", "counts_layer"), ("counts",)),
-    **dict.fromkeys(("evalid", "land", "trees"), ("fia",)),
+    **dict.fromkeys(("evalid", "year", "land", "trees", "saplings", "change_land"), ("fia",)),
+    **dict.fromkeys(("tree_plot", "tree_factor", "tree_list_layer"), ("tree_list",)),
     **dict.fromkeys(("dates", "composite", "grid", "resolution"), ("raster", "map")),
     **dict.fromkeys(("cloud_mask", "resample"), ("raster",)),
     **dict.fromkeys(("stac", "raster"), ("model",)),

@@ -9,6 +9,7 @@ from epse_gis.settings.values import entries, one_by_one, warn_of_repeat
 
 _REMEDIES = {
     "map": 'Mosaic tiles with a pattern, as in --map "tiles/*.tif".',
+    "evalid": "List the states' evaluations with commas, as in --evalid 102301,442301.",
     "plots": "Join the tables into one first.",
     "units": "Merge the layers into one first.",
 }

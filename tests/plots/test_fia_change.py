@@ -183,6 +183,8 @@ def test_a_later_estimate_keeps_the_states_and_says_what_needs_another_run(tmp_p
         ({"estimate": "volume,net_growth_volume"}, "'volume' needs 441801.*441803.*apart"),
         ({"estimate": "mortality_trees", "evalid": 441801}, "cannot give mortality.*441803"),
         ({"estimate": "volume", "year": 1999}, "ends in 1999.*2018, 2017"),
+        ({"evalid": 441801, "year": 2018}, "exclude each other"),
+        ({"tree_list": "trees.csv"}, "exclude each other"),
         ({"evalid": "441701,441801"}, "of one state"),
         ({"estimate": "removals_trees", "land": "sampled"}, "--land sampled"),
         ({"estimate": "removals_trees", "trees": "standing-dead"}, "standing-dead"),

@@ -162,3 +162,14 @@ def test_a_model_and_a_later_estimate_take_their_values_from_the_trees(world, tm
     assert row_of(later, "stem")[figures].tolist() == close(
         row_of(of_plots, "volume")[figures].tolist()
     )
+
+
+def test_init_tells_the_trees_from_the_plots(project, epse):
+    folder = project.parent
+    files = [folder / name for name in ("imagery.tif", "plots.csv", "trees.csv")]
+    assert epse("init", *files, "--project", folder / "new.toml")[0] == 0
+    trees = pd.read_csv(folder / "trees.csv")
+    result = epse_gis.run(folder / "new.toml", estimate="trees", report=False)
+    used = result.weights.query("status == 'used'")["id"]
+    expected = trees.groupby("plot_id")["per_ha"].sum().reindex(used, fill_value=0).mean()
+    assert row_of(result, "trees", "ht")["mean"] == close(expected)

@@ -8,7 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from epse_gis.commands.init.guesses import MOST_CLASSES, Draft, Variables, guess_plot_options
+from epse_gis.commands.init.guesses import (
+    MOST_CLASSES,
+    Draft,
+    Variables,
+    guess_plot_options,
+    guess_tree_factor,
+)
 from epse_gis.commands.init.roles import sort_files
 from epse_gis.commands.init.tiles import with_tiles_joined
 from epse_gis.errors import InputError, listing
@@ -66,6 +72,8 @@ def draft_project(
     else:
         plots = read_table(given["plots"], Reading.of("plots", given))
         variables = guess_plot_options(draft, plots, strata)
+    if "tree_list" in given:
+        guess_tree_factor(draft, read_table(given["tree_list"], Reading.of("tree_list", given)))
     if given.keys() & {"raster", "stac"}:
         response, band = as_name(variables.response), re.sub(r"^C\((.*)\)$", r"\1", terms[0])
         response = f"C({response})" if variables.is_classes else response
@@ -182,6 +190,7 @@ def _as_toml(draft: Draft, target: Path) -> str:
     ]
     hints = {k: v for key in draft.options for k, v in _WORTH_KNOWING.get(key, {}).items()}
     hints |= {"weight": "COLUMN"} if "weight" in draft.notes else {}
+    hints |= {"tree_factor": "COLUMN"} if "tree_factor" in draft.notes else {}
     hints |= {"dates": ["2024-06-01/2024-08-31"]} if "dates" in draft.notes else {}
     hints |= {"boundary": "boundary.shp"} if "boundary" in draft.notes else {}
     for name, option in OPTIONS.items():

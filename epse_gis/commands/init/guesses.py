@@ -24,6 +24,15 @@ _REFERENCES = (
 _MAPPED = ("map_class", "mapped_class", "map_label", "map_code", "mapped", "map")
 _WEIGHTS = ("design_weight", "sampling_weight", "sample_weight", "survey_weight")
 _CLUSTERS = ("cluster", "cluster_id", "cluster_no", "psu", "psu_id", "tract", "tract_id")
+_TREE_FACTORS = (
+    "tph",
+    "tpa",
+    "tpa_unadj",
+    "per_ha",
+    "trees_per_ha",
+    "expansion",
+    "expansion_factor",
+)
 _OPTIONS_NAMING_COLUMNS = (
     *("id", "x", "y", "weight", "cluster", "design_stratum", "stratum", "unit_field", "map_class"),
 )
@@ -66,6 +75,14 @@ def guess_plot_options(draft: Draft, table: Table, strata: Collection[str]) -> V
     if not draft.options.keys() & {"raster", "stac"} and _guess_reference(draft, table, strata):
         return Variables([], "")
     return _variables(table, draft.options, strata)
+
+
+def guess_tree_factor(draft: Draft, trees: Table) -> None:
+    meaning = "how many trees per hectare, or per acre, each tree stands for"
+    if column := trees.find_like(*_TREE_FACTORS):
+        draft.guess("tree_factor", column, f"this column is taken as {meaning}")
+    elif "tree_factor" not in draft.options:
+        draft.notes["tree_factor"] = f"CHECK: give a column or a number that says {meaning}"
 
 
 def _guess_coordinates(draft: Draft, table: Table) -> None:

@@ -1,4 +1,4 @@
-"""Tell which of some files are the rasters, the plots, the polygons, counts or FIADB."""
+"""Tell which of some files are the rasters, plots, trees, polygons, counts or FIADB."""
 
 import glob
 import re
@@ -9,7 +9,7 @@ from typing import Any
 import shapely
 
 from epse_gis.errors import InputError
-from epse_gis.plots.identity import id_column
+from epse_gis.plots.identity import id_column, plot_number_columns
 from epse_gis.plots.kinds import INVENTORIES
 from epse_gis.plots.locations import coordinate_columns
 from epse_gis.raster.gdal.access import open_dataset
@@ -19,7 +19,7 @@ from epse_gis.settings.schema import flag
 from epse_gis.settings.values import RasterInput
 from epse_gis.tables.counts import PIXEL_COLUMNS, area_column
 from epse_gis.tables.reading import Reading, read_table
-from epse_gis.tables.table import Table
+from epse_gis.tables.table import Table, squeezed
 
 # Parts of other files and notes, which a wildcard or a folder brings along.
 _COMPANIONS = (
@@ -33,6 +33,7 @@ _LITTER = re.compile(
     r"|(eh)?thumbs\.db|desktop\.ini|schema\.ini|icon\r|(read_?me|licen[cs]e|notes)(\.txt)?",
     re.IGNORECASE,
 )
+_DIAMETER = re.compile(r"(dbh|dia|diam|diameter|d13)(cm|mm|in)?")
 
 
 def sort_files(files: Sequence[str], options: dict[str, Any]) -> dict[str, str]:
@@ -100,6 +101,8 @@ def _is_picture(file: str) -> bool:
 def _role_of_table(table: Table, *, is_text: bool) -> str:
     if table.geometry is not None or coordinate_columns(table):
         return "plots"
+    if _lists_trees(table):
+        return "tree_list"
     if table.find("stratum") and table.find("pixels", "size"):
         return "counts"
     # Plots may have an area or a count too, but then a stratum has many rows.
@@ -111,3 +114,10 @@ def _role_of_table(table: Table, *, is_text: bool) -> str:
             return "unit_areas"
     is_prose = is_text and not any(map(table.is_numeric, table.distinct_columns))
     return "skipped" if is_prose else "plots"
+
+
+def _lists_trees(table: Table) -> bool:
+    """Diameters, and several rows to a plot."""
+    has_diameters = any(_DIAMETER.fullmatch(squeezed(column)) for column in table.columns)
+    plots = (set(table.labels(column)) for column in plot_number_columns(table))
+    return has_diameters and any(len(each) < len(table) for each in plots)

@@ -46,7 +46,13 @@ class FiaInventory(FiaExtract):
     defaults: ClassVar = {"area_unit": "acre", "variance": "fia"}
     has_strata, blanks_are_gaps = True, False
     usual_variables, usual_response = ("area", "volume"), "forest"
-    worth_knowing: ClassVar = {"by": ["FORTYPCD"], "ratio": ["volume/area"], "land": "timberland"}
+    worth_knowing: ClassVar = {
+        "by": ["FORTYPCD"],
+        "ratio": ["volume/area"],
+        "where": ["DIA >= 5"],
+        "year": 2020,
+        "land": "timberland",
+    }
 
     def __init__(self, options: PlotOptions, asked: Asked) -> None:
         self._needs = catalogue.needs(asked.variables, asked.response)
