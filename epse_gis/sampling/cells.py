@@ -58,7 +58,7 @@ class Cells:
     @property
     def classes(self) -> list[str]:
         """Those on the map."""
-        if not self.map_classes.are_classes:
+        if not self.map_classes.are_classes or self.frame.strata == [WHOLE]:
             return []
         order = np.argsort(self.stratum, kind="stable")
         return list(dict.fromkeys(self.labels[order][self.is_mapped[order]]))

@@ -26,8 +26,11 @@ def read_map_classes(options: SampleSettings) -> MapClasses:
     legend = load_legend(options)
     if options.map is None:
         return MapClasses(legend, options.counts is not None)
+    stored = _stored_names(options.map)
+    if legend is not None and (stored is None or legend.names != stored.names):
+        return MapClasses(legend, True)  # also where it groups a run's ranges into classes
     response = _predicted_response(Path(options.map))
-    return MapClasses(legend or _stored_names(options.map), response is None, response)
+    return MapClasses(legend or stored, response is None, response)
 
 
 def _predicted_response(path: Path) -> str | None:

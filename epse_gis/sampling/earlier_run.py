@@ -45,17 +45,22 @@ class EarlierRun:
         if self.record["map"] is None:
             return {"counts": str(self.folder / "strata.csv")}
         names = (*POPULATION_OPTIONS, "classes") if stored["map"] else _REGION_OPTIONS
-        options = {name: stored.get(name) for name in names}
-        for entry in self.record["inputs"]:  # it may have moved together with the run
-            name, moved = entry["option"], self.folder / entry.get("relative_path", entry["path"])
-            if options.get(name) == entry["path"] and moved.exists():
-                options[name] = str(moved.resolve())
+        options = {name: self._setting(name) for name in names}
         if lost := [name for name, value in options.items() if str(value).startswith("<")]:
             raise InputError(
                 f"The run in {self.folder} had its {lost[0]} in memory. Give --map and --{lost[0]}."
             )
         options = parse_options(options, Path(), str(self.folder / RECORD))
         return {"map": str(self.folder / "strata.tif")} | options
+
+    def _setting(self, name: str) -> Any:
+        """A file may have moved together with the run."""
+        value = self.record["settings"].get(name)
+        for entry in self.record["inputs"]:
+            moved = self.folder / entry.get("relative_path", entry["path"])
+            if entry["path"] == value and moved.exists():
+                return str(moved.resolve())
+        return value
 
     def guesses(self, cells: Cells, options: SampleSettings) -> Guesses:
         """Each stratum gets one more plot, an average one, so that none seems free of variation."""
@@ -87,9 +92,8 @@ class EarlierRun:
                 f"The run in {self.folder} has no stratum {cells.listed(foreign)}: its strata are "
                 f"{listing(known)}. Draw from the run's own map, or give guesses with --expected."
             )
-        own = self.folder / "strata.tif"
-        own = Path(self.record["settings"]["map"] or own)
-        if options.map and Path(options.map).name != own.name:
+        own = Path(self._setting("map") or self.folder / "strata.tif")
+        if options.map and Path(options.map).resolve() != own.resolve():
             warn(
                 f"The run in {self.folder} did not use {options.map}. The plan holds only if a "
                 "code means the same in both. If not, give guesses with --expected."

@@ -85,6 +85,11 @@ class _Expected:
         found = np.r_[numbers, np.nan][self.rows]
         if name in _BOUNDS:
             return found
+        if (unlisted := (self.rows == NOWHERE) & cells.is_mapped).any():
+            raise InputError(
+                f"{table.name} has no row for stratum {cells.listed(unlisted)}. Add one, and spell "
+                "its code or name as the map does."
+            )
         if (lacking := (blank := np.isnan(found)) & cells.is_mapped).any():
             raise InputError(
                 f"{table.name} gives no '{column}' for stratum {cells.listed(lacking)}. Give one "
@@ -102,6 +107,10 @@ def _rows(table: Table, cells: Cells) -> Ints:
     units = table.labels("unit") if table.find("unit") else [""] * len(table)
     known: dict[tuple[str, str], int] = {}
     for row, (unit, stratum) in enumerate(zip(units, strata, strict=True)):
+        if not stratum:
+            raise InputError(
+                f"{table.where(row)}: the stratum is blank. Name it, or remove the row."
+            )
         if known.setdefault(("" if unit == ALL else folded(unit), folded(stratum)), row) != row:
             raise InputError(
                 f"{table.where(row)}: stratum '{stratum}' is listed twice. Keep one row for it."

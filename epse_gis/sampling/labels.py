@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from epse_gis.arrays import Labels
-from epse_gis.errors import InputError, warn
+from epse_gis.errors import InputError, listing, warn
 from epse_gis.sampling.copies import COPIES, Copy, column_of, copies_in, plots_named, read_copy
-from epse_gis.sampling.record import read_sample_record
+from epse_gis.sampling.record import REFERENCE, read_sample_record
 from epse_gis.settings.schema import Settings
 
 
@@ -34,12 +34,24 @@ def with_labelled_copy(settings: Settings, given: Mapping[str, Any]) -> Settings
         _check_agreement(chosen, labels, other, theirs)
     for column, own in zip(columns, labels, strict=True):
         _check_complete(chosen, column, own, settings, is_open)
+    if settings.map is None and REFERENCE in columns:
+        _check_names(chosen)
     if (moved := chosen.moved()).any():
         warn(
             f"{chosen.path}: the x and y of {plots_named(moved)} are not those that were drawn. If "
             "a spreadsheet rounded them, or sorted one column alone, restore them."
         )
     return replace(settings, plots=str(chosen.path))
+
+
+def _check_names(copy: Copy) -> None:
+    """Without a map, the run knows no classes: each spelling is one."""
+    names = dict.fromkeys(copy.record.names.values())
+    if names and (others := sorted(set(copy.table.labels(REFERENCE)) - {"", *names})):
+        warn(
+            f"{copy.path}: the labels {listing(others)} are none of the names {listing(names)}, so "
+            "each counts as a class of its own. If that is not meant, write the name instead."
+        )
 
 
 def _check_agreement(chosen: Copy, labels: Labels, other: Copy, theirs: Labels) -> None:

@@ -17,7 +17,7 @@ from epse_gis.settings.sample_schema import (
     SAMPLE_OPTIONS,
     SampleSettings,
 )
-from epse_gis.settings.values import as_written, is_address, relative_to
+from epse_gis.settings.values import anchored, as_written, is_address, relative_to
 
 _HEADING = """\
 # Once the sample is labelled, run this with: epse run project.toml
@@ -33,7 +33,7 @@ def written_options(options: SampleSettings, names: Iterable[str], folder: Path)
         if not isinstance(path, str):
             return f"<{type(path).__name__}>"
         if is_address(path):
-            return without_secrets(path)
+            return without_secrets(anchored(path, Path.cwd()))  # a subdataset names a file
         return relative_to(path, folder) or Path(path).resolve().as_posix()
 
     found = {}
@@ -42,7 +42,7 @@ def written_options(options: SampleSettings, names: Iterable[str], folder: Path)
         if value is not None and SAMPLE_OPTIONS[name].kind == "path":
             value = [*map(located, value)] if isinstance(value, tuple) else located(value)
         if (value := as_written(value)) not in (None, []):
-            found[name] = value
+            found[name] = without_secrets(value) if name == "scheduler" else value
     return found
 
 

@@ -59,7 +59,8 @@ class Sample:
 
     def _strata(self) -> list[str]:
         """Summed over the units, unless those are the only strata."""
-        table = self.allocation
+        if len(table := self.allocation) == 1:
+            return []
         keys = ["stratum", "label"] if table["stratum"].nunique() > 1 else ["unit"]
         keys = keys[:1] if table["stratum"].equals(table["label"]) else keys
         sums = table.groupby(keys, sort=False, as_index=False)[

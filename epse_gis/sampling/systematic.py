@@ -13,7 +13,7 @@ from epse_gis.sampling.lottery import START, uniform
 from epse_gis.sampling.population import Picks, Population
 from epse_gis.survey.frame import SQUARE_METRES
 
-_MOST_POINTS = 2**23
+_MOST_POINTS = 2**22
 _NODES = 129
 
 

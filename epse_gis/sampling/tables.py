@@ -1,6 +1,5 @@
 """The tables of a sample: its allocation, the precision to expect, and its plots."""
 
-import geopandas
 import numpy as np
 import pandas as pd
 from pyproj.exceptions import ProjError
@@ -48,7 +47,10 @@ def precision_table(cells: Cells, plan: Plan) -> pd.DataFrame:
 
 def plots_table(
     options: SampleSettings, cells: Cells, drawn: Drawn, earlier: EarlierSample | None
-) -> geopandas.GeoDataFrame:
+) -> pd.DataFrame:
+    """A GeoDataFrame."""
+    import geopandas
+
     index = pd.RangeIndex(len(drawn.x))
     design = {"design_stratum": drawn.design_strata, "design_weight": drawn.weights}
     table = pd.DataFrame({"id": index + 1, "x": drawn.x, "y": drawn.y, **design})

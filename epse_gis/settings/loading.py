@@ -146,6 +146,8 @@ def parse_options(
         name = key.replace("-", "_")
         if name not in known:
             advice = suggestion(name, known)
+            if name in OPTIONS:
+                advice = "It belongs to 'epse run'. To plan from a run, give --from-run DIR."
             if isinstance(value, Mapping) and any(inner in known for inner in value):
                 advice = f"Options stand at the top of the file, under no heading: remove [{key}]."
             raise InputError(

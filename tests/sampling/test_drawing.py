@@ -8,11 +8,14 @@ import pandas as pd
 import pytest
 import shapely
 from affine import Affine
+from pyproj import CRS
 from sampling_support import PIXEL_HA, pixels_of
 from scipy.stats import chi2
 from support import TILED, centres_inside, close, layer, warned, write_raster
 
 import epse_gis
+from epse_gis.raster.grid import Grid
+from epse_gis.region.area import pixel_areas
 from epse_gis.sampling import lottery
 from epse_gis.sampling.classes import MapClasses
 from epse_gis.sampling.drawing import draw_plots
@@ -184,3 +187,10 @@ def test_a_map_of_bytes_gives_the_sample_of_any_other_type(tmp_path, highest, no
     )
     pd.testing.assert_frame_equal(one.allocation, other.allocation)
     pd.testing.assert_frame_equal(one.plots, other.plots)
+
+
+def test_scattered_pixels_have_the_areas_that_the_scan_gives_them():
+    grid = Grid(300, 400, Affine(9000, 0, 0, 0, -9000, -1e6), CRS.from_epsg(3413).to_wkt())
+    areas = pixel_areas(grid, window := lottery.Window(-7, 5, 300, 400))
+    found = lottery.Lottery(0, window, areas).area_at(np.arange(window.size))
+    np.testing.assert_allclose(found.reshape(window.shape), areas.of(window), rtol=1e-12)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from affine import Affine
 from sampling_support import NAMES, PIXEL_HA, enter, pixels_of
 from support import close, layer, read_raster, row_of, warned, write_raster
 
@@ -270,3 +271,59 @@ def test_a_runs_map_of_classes_is_labelled_by_name(world):
     assert set(names.values()) == {"wood", "field"}
     enter(result.folder, "reference", dict(enumerate(result.plots["design_stratum"].map(names), 1)))
     assert epse_gis.run(result.folder / "project.toml", report=False).accuracy["estimate"][0] == 1
+
+
+@pytest.mark.parametrize("design", ["stratified", "random", "systematic"])
+@pytest.mark.parametrize(
+    ("crs", "grid"),
+    [
+        ("EPSG:4326", Affine(1 / 3, 0, 170, 0, -1, 75)),
+        ("EPSG:3413", Affine(50_000, 0, 0, 0, -50_000, -1_500_000)),
+    ],
+)
+def test_on_unequal_pixels_the_weights_are_those_of_the_run(land, crs, grid, design):
+    write_raster(land.map, land.mapped, grid, crs)
+    land.sample("s", size=150, design=design)
+    plots = land.sample("more", add_to=land.folder / "s", size=200).plots.drop(columns="geometry")
+    plots["reference"] = land.mapped[pixels_of(plots, grid)]
+    plots.to_csv(land.folder / "more/sample.csv", index=False)
+    result = land.run("more")
+    assert result.accuracy["estimate"][0] == 1 and not warned(result, "not used")
+    assert plots["design_weight"].sum() == close(result.strata["area"].sum())
+    if design == "stratified":
+        assert list(plots["design_weight"]) == close(list(result.weights["weight"]))
+
+
+def test_a_code_among_names_is_noticed_where_no_map_explains_it(land):
+    layer(shapely.box(0, 0, 80, 60)).to_file(boundary := land.folder / "boundary.gpkg")
+    folder = land.sample("s", map=None, boundary=boundary, size=30).folder
+    land.label_layer("s")
+    assert not land.run("s").warnings
+    enter(folder, "reference", {3: "1"})
+    assert warned(land.run("s", overwrite=True), "labels 1 are none of the names")
+
+
+def test_names_survive_a_spreadsheet_that_saves_in_another_encoding(land):
+    land.classes.write_text("code,name\n1,лес\n2,луг\n3,вода\n", "utf-8")
+    plots = land.sample("s", size=30, min_plots=5).plots.drop(columns="geometry")
+    plots["reference"] = plots["design_stratum"].map({"1": "лес", "2": "луг", "3": "вода"})
+    plots.to_csv(land.folder / "s/sample.csv", sep=";", decimal=",", encoding="cp1251", index=False)
+    assert land.run("s", encoding="cp1251").accuracy["estimate"][0] == 1
+
+
+def test_classes_can_group_a_runs_ranges_of_prediction(world):
+    strata = world.run(out=world.folder / "run", report=False).folder / "strata.tif"
+    classes = pd.DataFrame({"code": [1, 2, 3], "name": ["open", "open", "forest"]})
+    folder = epse_gis.sample(map=strata, classes=classes, size=30, out=world.folder / "s").folder
+    enter(folder, "reference", dict.fromkeys(range(1, 31), "forest"))
+    result = epse_gis.run(folder / "project.toml", report=False)
+    assert result.accuracy["estimate"][0] == close((read_raster(strata) == 3).mean())
+
+
+def test_guesses_from_a_run_on_another_map_are_doubted(land):
+    land.sample("s", size=60, min_plots=10)
+    land.label_csv("s")
+    run = land.run("s").folder
+    assert not land.sample(from_run=run, size=50).warnings
+    other = write_raster(land.folder / "other.tif", land.mapped[::-1])
+    assert warned(land.sample(map=other, from_run=run, size=50), "did not use")
