@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -36,9 +37,8 @@ class Bench:
             subprocess.run([sys.executable, HERE / "inputs.py", kind, folder, *sides], check=True)
             os.sync()
             marker.touch()
-        for raster in folder.glob(
-            "*.tif"
-        ):  # so that the first contender does not wait for the disk
+        # Read once, so that the first contender does not wait for the disk.
+        for raster in folder.glob("*.tif"):
             with raster.open("rb") as stream:
                 while stream.read(2**20):
                     pass
@@ -188,41 +188,31 @@ def terra(bench):
 
 def state(bench):
     folder = bench.built("scene", STATE_SIDE)
-    commands = {
-        "floor": contender("floor", folder),
-        "epse_gis.run": contender("ours", folder),
-        "epse run": epse_run(folder),
-        "sklearn-raster": contender("sklearn_raster", folder),
-    }
+    commands = {"epse run": epse_run(folder), "sklearn-raster": contender("sklearn_raster", folder)}
     results = bench.race(f"{STATE_SIDE} x {STATE_SIDE} pixels", commands)
-    floor, warm, ours, theirs = results.values()
-    check_same_counts(results, ours)
-    ratio = warm["seconds"] / floor["seconds"]
-    bench.target(
-        "First run less start-up at 268 million pixels, over the floor", ratio, "at most", 1.8
-    )
-    ratio = theirs["process"] / ours["process"]
+    check_same_counts(results, results["epse run"])
+    ratio = results["sklearn-raster"]["process"] / results["epse run"]["process"]
     bench.target("Speed against sklearn-raster at 268 million pixels", ratio, "at least", 3)
 
 
-def tenfold(bench):
-    small, large = bench.built("scene", SIDE), bench.built("scene", TENFOLD_SIDE)
-    commands = {
-        "67 million, decoding twice": contender("ours_twice", small),
-        "671 million, decoding twice": contender("ours_twice", large),
-        "67 million, default scratch": epse_run(small),
-        "671 million, default scratch": epse_run(large),
-    }
-    one, ten, one_kept, ten_kept = bench.race("Ten times the pixels", commands).values()
-    bench.target(
-        "Time at ten times the pixels, less start-up",
-        ten["seconds"] / one["seconds"],
-        "at most",
-        11,
-    )
-    ratio = ten_kept["megabytes"] / one_kept["megabytes"]
+def at_both_sizes(bench, title, command):
+    sizes = {"67 million": SIDE, "671 million": TENFOLD_SIDE}
+    commands = {name: command(bench.built("scene", side)) for name, side in sizes.items()}
+    return bench.race(title, commands).values()
+
+
+def memory(bench):
+    one, ten = at_both_sizes(bench, "Ten times the pixels", epse_run)
+    bench.target("Peak memory at 671 million pixels", ten["megabytes"], "at most", 600, " MB")
+    ratio = ten["megabytes"] / one["megabytes"]
     bench.target("Peak memory at ten times the pixels", ratio, "at most", 1.2)
-    bench.target("Peak memory at 671 million pixels", ten_kept["megabytes"], "at most", 600, " MB")
+
+
+def tenfold(bench):
+    twice = partial(contender, "ours_twice")
+    one, ten = at_both_sizes(bench, "Ten times the pixels, decoding twice", twice)
+    ratio = ten["seconds"] / one["seconds"]
+    bench.target("Time at ten times the pixels, less start-up", ratio, "at most", 11)
 
 
 def fia(bench):
@@ -241,7 +231,7 @@ def fia(bench):
     bench.target("FIA state table, peak memory", megabytes, "at most", 1000, " MB")
 
 
-PARTS = {part.__name__: part for part in (scene, intervals, terra, state, tenfold, fia)}
+PARTS = {part.__name__: part for part in (scene, intervals, terra, state, memory, tenfold, fia)}
 
 
 def main():

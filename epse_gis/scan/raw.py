@@ -1,6 +1,7 @@
 """Arrays in short-lived files."""
 
 import mmap
+import sys
 from pathlib import Path
 from typing import BinaryIO
 
@@ -11,6 +12,7 @@ from epse_gis.arrays import Array
 # For a write of 2 MB, Linux caches in pages of that size. A virtual machine hands such pages back
 # to its host while they are free, and then takes ten times as long to fill them.
 _PIECE_BYTES = 2**19
+_CAN_REMOVE_MAPPED_FILES = sys.platform != "win32"
 
 
 def write_raw(stream: BinaryIO, values: Array) -> None:
@@ -22,10 +24,8 @@ def write_raw(stream: BinaryIO, values: Array) -> None:
 def take_raw(path: Path) -> Array:
     """The bytes of a file, which is removed."""
     with path.open("r+b") as stream:
-        # Linux maps it at once, with no copy. Windows could not remove a mapped file.
-        if populate := getattr(mmap, "MAP_POPULATE", 0):
-            mapped = mmap.mmap(stream.fileno(), 0, mmap.MAP_SHARED | populate)
-            content = np.frombuffer(mapped, np.uint8)
+        if _CAN_REMOVE_MAPPED_FILES:  # mapping spares a copy
+            content = np.frombuffer(mmap.mmap(stream.fileno(), 0), np.uint8)
         else:
             content = np.fromfile(stream, np.uint8)
     path.unlink()

@@ -137,8 +137,8 @@ def test_a_thread_that_opens_a_file_does_not_bring_back_the_filters_of_the_fit(w
 @pytest.mark.parametrize("can_map", [True, False])
 @pytest.mark.parametrize("kept_bytes", [None, 100, 0])
 def test_a_kept_chunk_comes_back_whole_or_not_at_all(tmp_path, monkeypatch, can_map, kept_bytes):
-    if not can_map:  # as on Windows
-        monkeypatch.delattr("mmap.MAP_POPULATE", raising=False)
+    if not can_map:
+        monkeypatch.setattr("epse_gis.scan.raw._CAN_REMOVE_MAPPED_FILES", False)
     monkeypatch.setattr(scratch, "MEMORY_BYTES", 0)
     values, window = np.arange(35).reshape(5, 7), Window(0, 0, 5, 7)
     stored = {dtype: values.astype(dtype) for dtype in ("uint8", "float64", "int16")}
