@@ -45,6 +45,13 @@ def test_what_float32_cannot_hold_is_left_to_the_rule(dtype, slope):
     assert score.sure_strata({"b": np.ones((2, 2), dtype)}) is None
 
 
+@pytest.mark.parametrize("cuts", [0, 254])
+def test_one_stratum_and_as_many_as_a_byte_holds(cuts):
+    values = np.arange(256, dtype=np.uint8).reshape(16, 16)
+    score = LinearScore((Band("b", 1, "uint8"),), np.ones(1), 0.0, np.arange(cuts) + 0.5)
+    assert (score.sure_strata({"b": values}) == np.minimum(values, cuts) + 1).all()
+
+
 @pytest.mark.parametrize("scale", ["red=1,0", "red=0.25,-7"])
 def test_pixels_that_lie_on_a_break_belong_to_the_stratum_below_it(tmp_path, scale):
     world = World(tmp_path)
