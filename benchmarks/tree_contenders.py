@@ -65,7 +65,7 @@ def kernel(folder, _):
 
         def predict(pixels):
             slices = np.split(pixels, range(SLICE, len(pixels), SLICE))
-            return built.ensemble.finish(np.concatenate(list(pool.map(built.sums, slices))))
+            return built.finish(np.concatenate(list(pool.map(built.sums, slices))))
 
         return predict
 

@@ -12,6 +12,7 @@ import pandas as pd
 from epse_gis.arrays import BandValues, Floats, Ints
 from epse_gis.errors import InputError, collect_warnings
 from epse_gis.model.fitting import ClassModel, Model, Recipe, Training, fit
+from epse_gis.model.learners import ClassLearner, Learner
 from epse_gis.model.offsets import matching_offsets, nudges, shifted_classes
 
 FOLDS = 10
@@ -94,8 +95,8 @@ class Folds:
         return strata
 
 
-def fit_folds(recipe: Recipe, training: Training, workers: int = 1) -> Folds:
-    """Clusters stay together."""
+def fit_folds(recipe: Recipe, training: Training, workers: int = 1, lattice: int = 0) -> Folds:
+    """Clusters stay together. Each model is expected to predict some `lattice` pixels later."""
     draw = np.arange(len(training.response))
     if training.clusters is not None:
         draw = np.unique(training.clusters, return_inverse=True)[1]
@@ -107,6 +108,8 @@ def fit_folds(recipe: Recipe, training: Training, workers: int = 1) -> Folds:
         # The full model has given the warnings already; ten near copies would only bury them.
         with collect_warnings():
             model = _fold_model(recipe, training.take(~inside))
+            if isinstance(model, Learner | ClassLearner):
+                model.predictor.shrink(lattice * FOLDS)
             predictions[inside] = model.predict(training.take(inside).bands)
         return model
 

@@ -20,15 +20,14 @@ class _Fitted:
     columns: Columns
     predictor: Predictor
 
-    def _matrix(self, bands: BandValues) -> Floats:
-        return self.columns.matrix(bands, self.predictor.dtype, self.predictor.order)
-
-    def _where_defined(self, predict: Callable[[Floats], Array], bands: BandValues) -> Floats:
+    def _where_defined(
+        self, predict: Callable[[Floats], Array], bands: BandValues, *width: int
+    ) -> Floats:
         """NaN where a term is undefined."""
-        matrix = self._matrix(bands)
+        matrix = self.columns.matrix(bands, self.predictor.dtype, self.predictor.order)
         if len(matrix) and np.isfinite(matrix).all():
             return predict(matrix).astype(np.float64, copy=False)
-        usable, found = np.isfinite(matrix).all(axis=1), np.full(len(matrix), np.nan)
+        usable, found = np.isfinite(matrix).all(axis=1), np.full((len(matrix), *width), np.nan)
         if usable.any():
             found[usable] = predict(matrix[usable])
         return found
@@ -54,8 +53,8 @@ class ClassLearner(_Fitted):
         return self._where_defined(self.predictor.classes, bands)
 
     def chances(self, bands: BandValues) -> Floats:
-        """`classes` x pixels, which must all have every term defined."""
-        return self.predictor.chances(self._matrix(bands)).T
+        """`classes` x pixels."""
+        return self._where_defined(self.predictor.chances, bands, len(self.classes)).T
 
 
 def fit_learner(

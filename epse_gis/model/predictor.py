@@ -31,3 +31,6 @@ class Predictor:
         if not hasattr(self.estimator, "predict_proba"):
             return (self.classes(matrix)[:, None] == self.estimator.classes_) * 1.0
         return self.estimator.predict_proba(matrix)
+
+    def shrink(self, pixels: int) -> None:
+        """Take less memory, if so many pixels to come allow it. It may then not be pickled."""

@@ -130,8 +130,8 @@ def fit_rule(
             basis, options.strata or default_strata(len(rows)), options.break_rule
         )
     is_cross_fitted = recipe.is_cross_fitted(options.cross_fit)
-    workers = worker_count(options.workers)
-    folds = _folds(recipe, training, workers, required=is_cross_fitted or bool(classes))
+    effort = worker_count(options.workers), min(stack.grid.window.size, LATTICE_POINTS)
+    folds = _folds(recipe, training, *effort, required=is_cross_fitted or bool(classes))
     rule = Rule(model, breaks, classes)
     return Fitted(recipe, rule, rows, training, predictions, folds, is_cross_fitted)
 
@@ -158,11 +158,13 @@ def cross_fitted_strata(fitted: Fitted, stack: Stack, lattice: Points, pixel: In
     return fitted.folds.classes(bands, mapped, fitted.training, draw)
 
 
-def _folds(recipe: Recipe, training: Training, workers: int, *, required: bool) -> Folds | None:
+def _folds(
+    recipe: Recipe, training: Training, workers: int, lattice: int, *, required: bool
+) -> Folds | None:
     if recipe.coefficients is not None:
         return None
     try:
-        return fit_folds(recipe, training, workers)
+        return fit_folds(recipe, training, workers, lattice)
     except InputError:
         if required:
             raise

@@ -12,6 +12,7 @@ from support import read_raster
 from threadpoolctl import threadpool_limits
 
 from epse_gis.model.classes import MapClass
+from epse_gis.model.crossfit import fit_folds
 from epse_gis.model.fitting import Recipe, Training, fit
 from epse_gis.model.formula import Formula
 from epse_gis.model.rule import Rule
@@ -31,7 +32,7 @@ def at_once(monkeypatch):
     monkeypatch.setattr(loading, "WORTH_LOADING", 0)
     monkeypatch.setattr(loading, "WORTH_COMPILING", 0)
     monkeypatch.setattr(predictor, "_WORTH_TABLES", 0)
-    monkeypatch.setattr(kernel, "_MARK", -1)
+    monkeypatch.setattr(kernel, "_SORT", 0)
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -234,6 +235,18 @@ def test_a_scikit_learn_that_rounds_otherwise_has_the_last_word(monkeypatch, plo
     assert same_bits(
         model.predict(plots[0]), model.predictor.estimator.predict(as_matrix(plots[0]))
     )
+
+
+def test_fold_forests_predict_the_same_from_their_tables_alone(monkeypatch, plots):
+    recipe = Recipe(Formula.parse("y ~ a + b"), "gaussian", ensemble.RandomForestRegressor(5))
+    training = Training(*plots, np.ones(400))
+    small = fit_folds(recipe, training, workers=3, lattice=1000)
+    monkeypatch.setattr(loading, "WORTH_LOADING", np.inf)
+    whole = fit_folds(recipe, training)
+    assert same_bits(small.predictions, whole.predictions)
+    for one, other in zip(small.models, whole.models, strict=True):
+        assert same_bits(one.predict(plots[0]), other.predict(plots[0]))
+        assert not hasattr(one.predictor.estimator, "estimators_")
 
 
 def test_a_worker_gets_the_model_without_its_tables_and_builds_them_once(plots):

@@ -9,73 +9,70 @@ right part or later are those past the whole run, and those that reach the run a
 split costs a few vector instructions, whatever the pixels do, and no branch is ever mispredicted.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from epse_gis.arrays import Array, Floats
 from epse_gis.model.trees import loops
 from epse_gis.model.trees.lanes import aligned
-from epse_gis.model.trees.layout import Layout
-from epse_gis.model.trees.loops import BLOCK, LANES, WORD_BITS
+from epse_gis.model.trees.layout import Layout, in_batches, records
+from epse_gis.model.trees.loops import BATCH, BLOCK, LANES, WORD_BITS
 
 MOST_LEAVES = 2**WORD_BITS
 _CELLS_PER_LIMIT, _MOST_CELLS = 8, 2**16
-
-
-class _Ruler(NamedTuple):
-    """The arguments of `loops.rank` for one column."""
-
-    low: float
-    scale: float
-    cells: Array
-    steps: int
-    limits: Floats
+_RULER = np.dtype(
+    [(name, np.float64) for name in ("low", "scale", "last")]
+    + [(name, np.int64) for name in ("column", "steps", "shift", "cells", "limits")]
+)
 
 
 class BitSets:
     def __init__(self, layout: Layout) -> None:
         self._trees, self._values = layout.trees, layout.values
-        self._rulers: dict[int, _Ruler] = {}
-        self._splits = np.empty((len(layout.limits), 5), np.uint32)
-        self._splits[:, :3] = layout.spans * LANES
-        digits, end = [], 0
-        for column in np.unique(layout.columns).tolist():
+        self._rulers = np.zeros(0, _RULER)
+        self._cells, self._limits = np.zeros(0, np.uint32), layout.limits[:0]
+        fine, coarse = np.empty((2, len(layout.limits)), np.int64)
+        bits, self._marks = [], 0
+        for column in np.unique(layout.columns):
             own = np.flatnonzero(layout.columns == column)
             limits, position = np.unique(layout.limits[own], return_inverse=True)
-            self._rulers[column] = _ruler(limits)
             shift = len(limits).bit_length() // 2
-            fine, coarse = end, end + (LANES << shift)
-            end = coarse + LANES * ((len(limits) >> shift) + 2)
-            digits.append((fine, coarse, end, shift))
+            self._add_ruler(column, limits, shift)
             high, low = np.divmod(position + 1, 1 << shift)
-            self._splits[own, 3], self._splits[own, 4] = coarse + LANES * high, fine + LANES * low
-        self._digits, self._marks = np.array(digits, np.int64).reshape(-1, 4), end
+            bits += [shift, len(limits).bit_length() - shift]
+            for sets, digit, size in (fine, low, bits[-2]), (coarse, high, bits[-1]):
+                sets[own] = self._marks + LANES * digit
+                self._marks += LANES + (LANES << size)
+        self._bits, (first, middle, end) = np.array(bits, np.int64), layout.spans.T * LANES
+        self._splits = records(
+            np.uint32, first=first, middle=middle, end=end, fine=fine, coarse=coarse
+        )
 
-    def prepare(self, matrix: Floats) -> Array:
-        """Columns in use x pixels."""
-        ranks = np.empty((len(self._rulers), len(matrix)), np.uint32)
-        for out, (column, ruler) in zip(ranks, self._rulers.items(), strict=True):
-            loops.rank(np.ascontiguousarray(matrix[:, column]), *ruler, out)
-        return ranks
+    def _add_ruler(self, column: int, limits: Floats, shift: int) -> None:
+        """What `loops.rank` needs to know of a column."""
+        last = min(_CELLS_PER_LIMIT * len(limits), _MOST_CELLS) - 1
+        low, span = float(limits[0]), float(limits[-1]) - float(limits[0])
+        scale = last / span if 1e-300 < span < np.inf else 1.0
+        # The same steps as for a pixel, so that a value on a limit falls in that limit's cell.
+        cell = ((limits.astype(np.float64) - low) * scale).clip(0, last).astype(np.intp)
+        held = np.bincount(cell, minlength=last + 1)
+        steps = int(held.max()).bit_length()
+        ruler = low, scale, last, column, steps, shift, len(self._cells), len(self._limits)
+        self._rulers = np.append(self._rulers, np.array(ruler, _RULER))
+        self._cells = np.append(self._cells, (np.cumsum(held) - held).astype(np.uint32))
+        self._limits = np.r_[self._limits, limits, np.full(1 << steps, np.inf, limits.dtype)]
 
-    def keep(self, ranks: Array, pixels: Array) -> Array:
-        return ranks.take(pixels, axis=1)
+    def prepare(self, matrix: Floats, part: slice) -> Array:
+        """Digits x pixels, from pixels x columns in Fortran's order."""
+        digits = np.empty((len(self._bits), len(matrix[part])), np.uint16)
+        tables = self._rulers, self._cells, self._limits
+        loops.rank(matrix.T, part.start, *tables, np.empty(BLOCK, np.uint32), digits)
+        return digits
 
-    def add(self, ranks: Array, trees: slice, sums: Floats) -> None:
-        sizes = self._marks, (self._trees[:, 2].max() + 1) * LANES, BLOCK
-        tables = self._digits, self._splits, self._trees[trees], self._values
-        loops.add_by_bit_sets(ranks, *tables, sums, *(aligned(n, np.uint16) for n in sizes))
+    def keep(self, digits: Array, pixels: Array) -> Array:
+        return digits.take(pixels, axis=1)
 
-
-def _ruler(limits: Floats) -> _Ruler:
-    count = min(_CELLS_PER_LIMIT * len(limits), _MOST_CELLS)
-    low, span = float(limits[0]), float(limits[-1]) - float(limits[0])
-    scale = (count - 1) / span if 1e-300 < span < np.inf else 1.0
-    # The loop itself puts the limits in their cells, so that they are rounded as pixels are.
-    cells = np.empty(len(limits), np.uint32)
-    loops.rank(limits, low, scale, np.arange(count, dtype=np.uint32), 0, limits, cells)
-    held = np.bincount(cells, minlength=count)
-    steps = int(held.max()).bit_length()
-    padded = np.r_[limits, np.full(1 << steps, np.inf, limits.dtype)]
-    return _Ruler(low, scale, (np.cumsum(held) - held).astype(np.uint32), steps, padded)
+    def add(self, digits: Array, trees: slice, sums: Floats) -> None:
+        shapes = (self._marks,), ((self._trees["leaves"].max() + 1) * LANES,), (BATCH, BLOCK)
+        batches = in_batches(self._trees[trees], self._values)
+        work = (aligned(shape, np.uint16) for shape in shapes)
+        loops.add_by_bit_sets(digits, self._bits, self._splits, batches, self._values, sums, *work)

@@ -11,7 +11,7 @@ from numba import njit
 class Compiled:
     """A decorator. The function is compiled at its first call, and releases the GIL."""
 
-    def __init__(self, function: Callable[..., None]) -> None:
+    def __init__(self, function: Callable[..., Any]) -> None:
         self._name = function.__name__
         self._fresh, self._cached = njit(nogil=True)(function), None
         with suppress(RuntimeError):  # numba found no folder that it can write to
@@ -23,7 +23,7 @@ class Compiled:
             return False
         return any(Path(str(self._cached.stats.cache_path)).glob(f"*.{self._name}-*.nbi"))
 
-    def __call__(self, *arguments: Any) -> None:
+    def __call__(self, *arguments: Any) -> Any:
         if (cached := self._cached) is not None:
             # A full disk or a damaged cache fails in many ways, all before the function starts.
             with suppress(Exception):

@@ -4,6 +4,7 @@ LLVM turns each operation into what the processor has, be it SSE2, AVX2, AVX-512
 Numba's cache does not notice a change to this file: delete `__pycache__` after one.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -20,10 +21,11 @@ VECTOR_BYTES = 64
 intrinsic: Any = extending.intrinsic  # its own annotation counts the first parameter as an argument
 
 
-def aligned(size: int, dtype: type) -> Array:
+def aligned(shape: tuple[int, ...], dtype: type) -> Array:
     """An empty array for vectors. One that straddles two cache lines is slow to load."""
+    size = math.prod(shape)
     items: Array = np.empty(size + VECTOR_BYTES, dtype)
-    return items[-items.ctypes.data % VECTOR_BYTES // items.itemsize :][:size]
+    return items[-items.ctypes.data % VECTOR_BYTES // items.itemsize :][:size].reshape(shape)
 
 
 class _Vector(types.Type):

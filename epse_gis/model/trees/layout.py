@@ -1,25 +1,41 @@
 """All the trees of an ensemble in flat arrays, with each tree's leaves numbered left to right."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from epse_gis.arrays import Floats, Ints
+from epse_gis.arrays import Array, Floats, Ints
 from epse_gis.model.trees.ensemble import Tree
-from epse_gis.model.trees.loops import SUM_LANES
+from epse_gis.model.trees.lanes import aligned
+from epse_gis.model.trees.loops import BATCH, SUM_LANES
 
 
 @dataclass(frozen=True)
 class Layout:
     """Splits go tree by tree and level by level, so that each comes after its parent."""
 
-    trees: Ints  # for each: its first split, its first leaf, its leaves, and its output
+    trees: Array  # records of its first `split` and `leaf`, its `leaves`, and its `output`
     columns: Ints  # by split, as are the next three
     limits: Floats
     spans: Ints  # its first leaf, the first on its right, and one past its last
     children: Ints  # a leaf's number, or the tree's leaves plus a split's number in the tree
-    values: Floats  # by leaf: one, or several in whole vectors
+    values: Floats  # by leaf: one, or several in whole vectors. The last leaf adds nothing
     depth: float  # of a tree's average leaf, summed over the trees
+
+
+def in_batches(trees: Array, values: Floats) -> Array:
+    """Rows of trees that add to one output, filled up with trees that add nothing."""
+    rows = []
+    for output in np.unique(trees["output"]):
+        own = trees[trees["output"] == output]
+        rows += [own, np.array([(0, len(values) - 1, 1, output)] * (-len(own) % BATCH), own.dtype)]
+    return np.concatenate(rows).reshape(-1, BATCH)
+
+
+def records(dtype: type, **fields: Any) -> Array:
+    table: Array = np.column_stack(list(fields.values())).astype(dtype)
+    return table.view([(name, dtype) for name in fields])[:, 0]
 
 
 def lay_out(trees: list[Tree]) -> Layout:
@@ -49,10 +65,13 @@ def lay_out(trees: list[Tree]) -> Layout:
     number[splits] = counts[own] + np.arange(len(splits)) - first_split[own]
 
     width = values.shape[1]
-    by_leaf = np.zeros((counts.sum(), width + (-width % SUM_LANES if width > 1 else 0)))
+    shape = counts.sum() + 1, width + (-width % SUM_LANES if width > 1 else 0)
+    by_leaf = aligned(shape, np.float64)
+    by_leaf[:] = -0.0  # unlike 0.0, it leaves every sum as it is
     by_leaf[(first_leaf[tree_of] + first)[is_leaf], :width] = values[is_leaf]
+    outputs = [tree.output for tree in trees]
     return Layout(
-        np.c_[first_split, first_leaf, counts, [tree.output for tree in trees]],
+        records(np.int64, split=first_split, leaf=first_leaf, leaves=counts, output=outputs),
         columns[splits],
         limits[splits],
         np.c_[first[splits], first[right[splits]], first[splits] + leaves[splits]],

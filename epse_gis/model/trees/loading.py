@@ -14,13 +14,17 @@ WORTH_LOADING, WORTH_COMPILING = 2**24, 2**27
 _work_so_far = 0
 
 
-def is_worthwhile(work: int) -> bool:
-    """Counts this work towards that of the whole process."""
+def is_worthwhile(work: int, foreseen: int = 0) -> bool:
+    """Counts this `work` towards that of the whole process."""
     global _work_so_far
     _work_so_far += work
-    if _work_so_far < WORTH_LOADING or not _has_numba():
+    expected = _work_so_far + foreseen
+    if expected < WORTH_LOADING or not _has_numba():
         return False
-    return _work_so_far >= WORTH_COMPILING or _is_compiled()
+    if expected < WORTH_COMPILING and not _is_compiled():
+        return False
+    _work_so_far = expected  # once loaded, it serves every model
+    return True
 
 
 @cache

@@ -6,7 +6,7 @@ Indices are unsigned where speed matters, which spares numba's test for negative
 import numpy as np
 from numba import njit, uint64
 
-from epse_gis.arrays import Array, Bools, Floats
+from epse_gis.arrays import Array, Floats
 from epse_gis.model.trees.caching import Compiled
 from epse_gis.model.trees.lanes import load, repeated, store
 
@@ -14,110 +14,116 @@ WORD_BITS = 16
 LANES = 32  # words in a vector
 BLOCK = WORD_BITS * LANES  # pixels in a vector: pixel p is bit p // LANES of word p % LANES
 SUM_LANES = 8  # float64 in a vector
+BATCH = 4  # trees whose leaves are added in one pass over the sums
 
 
 @Compiled
 def rank(
-    values: Floats, low: float, scale: float, cells: Array, steps: int, limits: Floats, out: Array
+    pixels: Floats, first: int, rulers: Array, cells: Array, limits: Floats, work: Array, out: Array
 ) -> None:
-    """How many of the sorted `limits` lie below each value.
+    """How many of its column's `limits` lie below each value, as a fine and a coarse digit.
 
-    An even grid of `cells` gives the least that it can be, and `steps` halvings find the rest.
+    An even grid of `cells` gives the least that it can be, and a few halvings find the rest.
+    `pixels` is columns x pixels, and `out` takes as many as it holds, from the `first` on.
     """
-    last = len(cells) - 1.0
-    for start in range(0, len(values), BLOCK):
-        own, ranks = values[start : start + BLOCK], out[start : start + BLOCK]
-        for p in range(len(own)):
-            ranks[p] = np.int32(min(max((own[p] - low) * scale, 0.0), last))
-        for p in range(len(own)):
-            ranks[p] = cells[ranks[p]]
-        for step in range(steps - 1, -1, -1):
-            for p in range(len(own)):
-                is_above = own[p] > limits[uint64(ranks[p] + (1 << step) - 1)]
-                ranks[p] += is_above << step
+    for k in range(len(rulers)):
+        ruler = rulers[k]
+        low, scale, last, shift = ruler.low, ruler.scale, ruler.last, ruler.shift
+        own_cells, own_limits = cells[ruler.cells :], limits[ruler.limits :]
+        for start in range(0, out.shape[1], BLOCK):
+            values, size = pixels[ruler.column, first + start :], min(BLOCK, out.shape[1] - start)
+            for p in range(size):
+                work[p] = np.int32(min(max((values[p] - low) * scale, 0.0), last))
+            for p in range(size):
+                work[p] = own_cells[work[p]]
+            for step in range(ruler.steps - 1, -1, -1):
+                for p in range(size):
+                    work[p] += (values[p] > own_limits[uint64(work[p] + (1 << step) - 1)]) << step
+            fine, coarse = out[2 * k, start:], out[2 * k + 1, start:]
+            for p in range(size):
+                fine[p], coarse[p] = work[p], work[p] >> shift
 
 
 @njit
-def _mark_pixels(ranks: Array, start: int, size: int, digits: Array, marks: Array) -> None:
-    """For each value of each digit of a rank, the set of the pixels whose digit is no less."""
-    for column in range(len(digits)):
-        fine, coarse, end, shift = (
-            digits[column, 0],
-            digits[column, 1],
-            digits[column, 2],
-            digits[column, 3],
-        )
-        for at in range(fine, end, LANES):
-            store(marks, at, repeated(0))
-        for p in range(size):
-            own, lane, bit = ranks[column, uint64(start + p)], p & (LANES - 1), 1 << (p // LANES)
-            marks[uint64(fine + (own & ((1 << shift) - 1)) * LANES + lane)] |= bit
-            marks[uint64(coarse + (own >> shift) * LANES + lane)] |= bit
-        for first, stop in (fine, coarse), (coarse, end):
-            pixels = repeated(0)
-            for at in range(stop - LANES, first - 1, -LANES):
-                pixels = pixels | load(marks, at)
-                store(marks, at, pixels)
+def _transpose(words: Array) -> None:
+    """Turn a 16-bit number for each pixel into a set of pixels for each bit, or back."""
+    for distance, mask in (8, 0x00FF), (4, 0x0F0F), (2, 0x3333), (1, 0x5555):
+        for pair in range(WORD_BITS // 2):
+            upper = (pair + (pair & -distance)) * LANES
+            lower = upper + distance * LANES
+            one, other = load(words, upper), load(words, lower)
+            change = ((one >> repeated(distance)) ^ other) & repeated(mask)
+            store(words, upper, one ^ (change << repeated(distance)))
+            store(words, lower, other ^ change)
 
 
 @njit
-def _find_leaves(
-    splits: Array, first: int, leaves: int, marks: Array, beyond: Array, found: Array
-) -> None:
-    """The leaf of each pixel in one tree. Set k of `beyond` holds those in leaf k or later."""
+def _mark_pixels(digit: Array, bits: int, marks: Array, work: Array) -> None:
+    """Set n of `marks`, up to 2**bits, gets the pixels whose digit's low `bits` are n or more."""
+    for p in range(min(BLOCK, len(digit))):
+        work[p] = digit[p]
+    _transpose(work)
+    store(marks, 0, repeated(0xFFFF))
+    for bit in range(bits):
+        have_bit = load(work, bit * LANES)
+        for at in range(0, LANES << bit, LANES):
+            by_lower_bits = load(marks, at)
+            store(marks, at, have_bit | by_lower_bits)
+            store(marks, at + (LANES << bit), have_bit & by_lower_bits)
+    store(marks, LANES << bits, repeated(0))
+
+
+@njit
+def _find_leaves(splits: Array, marks: Array, beyond: Array, found: Array) -> None:
+    """The leaf of each pixel in one tree. Set k of `beyond` gets those in leaf k or later."""
+    end = (len(splits) + 1) * LANES
     store(beyond, 0, repeated(0xFFFF))
-    store(beyond, leaves * LANES, repeated(0))
-    for split in range(uint64(first), uint64(first + leaves - 1)):
-        coarse, fine = splits[split, 3], splits[split, 4]
-        right = load(marks, coarse + LANES) | (load(marks, coarse) & load(marks, fine))
-        later = load(beyond, splits[split, 2]) | (load(beyond, splits[split, 0]) & right)
-        store(beyond, splits[split, 1], later)
+    store(beyond, end, repeated(0))
+    for k in range(len(splits)):
+        split = splits[k]
+        right = load(marks, split.coarse) & load(marks, split.fine)
+        right = right | load(marks, split.coarse + LANES)
+        store(beyond, split.middle, load(beyond, split.end) | (load(beyond, split.first) & right))
     # Bit b of a leaf's number flips at every multiple of 2**b.
     flips = repeated(0)
     for bit in range(WORD_BITS - 1, -1, -1):
         at = LANES << bit
-        while at < leaves * LANES:
+        while at < end:
             flips = flips ^ load(beyond, at)
             at += 2 * LANES << bit
         store(found, bit * LANES, flips)
-    # Transpose each lane's 16 x 16 bits, so that word p is the number of pixel p.
-    _swap_bits(found, 8, 0x00FF)
-    _swap_bits(found, 4, 0x0F0F)
-    _swap_bits(found, 2, 0x3333)
-    _swap_bits(found, 1, 0x5555)
+    _transpose(found)
 
 
 @njit
-def _swap_bits(words: Array, distance: int, mask: int) -> None:
-    for row in range(WORD_BITS):
-        if not row & distance:
-            upper, lower = load(words, row * LANES), load(words, (row + distance) * LANES)
-            change = ((upper >> repeated(distance)) ^ lower) & repeated(mask)
-            store(words, row * LANES, upper ^ (change << repeated(distance)))
-            store(words, (row + distance) * LANES, lower ^ change)
-
-
-@njit
-def _add_leaves(
-    found: Array, first: int, values: Floats, output: int, start: int, size: int, sums: Floats
-) -> None:
-    width = values.shape[1]
+def _add_leaves(batch: Array, found: Array, values: Floats, sums: Floats) -> None:
+    """In the order of the trees, which fixes the rounding."""
+    width, output = values.shape[1], uint64(batch[0].output)
+    a, b = values[batch[0].leaf :], values[batch[1].leaf :]
+    c, d = values[batch[2].leaf :], values[batch[3].leaf :]
     if width == 1:
-        for p in range(size):
-            sums[uint64(start + p), uint64(output)] += values[uint64(first + found[p]), 0]
+        for p in range(len(sums)):
+            half = sums[p, output] + a[found[0, p], 0] + b[found[1, p], 0]
+            sums[p, output] = half + c[found[2, p], 0] + d[found[3, p], 0]
         return
     for lane in range(0, width, SUM_LANES):
-        for p in range(size):
-            at = (start + p) * width + lane
-            store(sums, at, load(sums, at) + load(values, (first + found[p]) * width + lane))
+        for p in range(len(sums)):
+            total = load(sums, p * width + lane)
+            total = (
+                total + load(a, found[0, p] * width + lane) + load(b, found[1, p] * width + lane)
+            )
+            total = (
+                total + load(c, found[2, p] * width + lane) + load(d, found[3, p] * width + lane)
+            )
+            store(sums, p * width + lane, total)
 
 
 @Compiled
 def add_by_bit_sets(
-    ranks: Array,
     digits: Array,
+    bits: Array,
     splits: Array,
-    trees: Array,
+    batches: Array,
     values: Floats,
     sums: Floats,
     marks: Array,
@@ -125,12 +131,33 @@ def add_by_bit_sets(
     found: Array,
 ) -> None:
     for start in range(0, len(sums), BLOCK):
-        size = min(BLOCK, len(sums) - start)
-        _mark_pixels(ranks, start, size, digits, marks)
-        for t in range(len(trees)):
-            split, leaf, leaves, output = trees[t, 0], trees[t, 1], trees[t, 2], trees[t, 3]
-            _find_leaves(splits, split, leaves, marks, beyond, found)
-            _add_leaves(found, leaf, values, output, start, size, sums)
+        at = 0
+        for k in range(len(bits)):
+            _mark_pixels(digits[k, start:], bits[k], marks[at:], found[0])
+            at += LANES + (LANES << bits[k])
+        for b in range(len(batches)):
+            for t in range(BATCH):
+                tree = batches[b, t]
+                own = splits[tree.split : tree.split + tree.leaves - 1]
+                _find_leaves(own, marks, beyond, found[t])
+            _add_leaves(batches[b], found, values, sums[start : start + BLOCK])
+
+
+@njit
+def _walk(pixels: Floats, limits: Floats, links: Array, walking: Array, found: Array) -> None:
+    """All pixels take a step, and those that reach a leaf drop out. No branch depends on one."""
+    leaves, count = len(limits) + 1, len(pixels) if len(limits) else 0
+    for p in range(len(pixels)):
+        walking[p], found[p] = p, leaves if count else 0
+    while count:
+        for k in range(count):
+            p = walking[k]
+            split = uint64(found[p] - leaves)
+            found[p] = links[split, uint64(pixels[p, links[split, 2]] > limits[split])]
+        before, count = count, 0
+        for k in range(before):
+            walking[uint64(count)] = p = walking[k]
+            count += found[p] >= leaves
 
 
 @Compiled
@@ -138,41 +165,48 @@ def add_by_walking(
     pixels: Floats,
     limits: Floats,
     links: Array,
-    trees: Array,
+    batches: Array,
     values: Floats,
     sums: Floats,
     walking: Array,
     found: Array,
 ) -> None:
-    """All pixels take a step, and those that reach a leaf drop out. No branch depends on them."""
-    block = len(found)
-    for start in range(0, len(sums), block):
-        size = min(block, len(sums) - start)
-        for t in range(len(trees)):
-            split, leaf, leaves, output = trees[t, 0], trees[t, 1], trees[t, 2], trees[t, 3]
-            for p in range(size):
-                walking[p], found[p] = p, leaves if leaves > 1 else 0
-            count = size if leaves > 1 else 0
-            while count:
-                for k in range(count):
-                    p = walking[k]
-                    node = uint64(split + found[p] - leaves)
-                    is_right = pixels[uint64(start + p), links[node, 2]] > limits[node]
-                    found[p] = links[node, uint64(is_right)]
-                before, count = count, 0
-                for k in range(before):
-                    walking[uint64(count)] = p = walking[k]
-                    count += found[p] >= leaves
-            _add_leaves(found, leaf, values, output, start, size, sums)
+    for start in range(0, len(sums), len(walking)):
+        block = slice(start, start + len(walking))
+        for b in range(len(batches)):
+            for t in range(BATCH):
+                tree = batches[b, t]
+                own = slice(tree.split, tree.split + tree.leaves - 1)
+                _walk(pixels[block], limits[own], links[own], walking, found[t])
+            _add_leaves(batches[b], found, values, sums[block])
 
 
 @Compiled
-def find_open_races(sums: Floats, least: Floats, most: Floats, is_open: Bools) -> None:
-    """Whether more than one output can still come first, if each gains `least` to `most`."""
-    for p in range(len(sums)):
-        assured, rivals = -np.inf, 0
+def settle(
+    sums: Floats,
+    pixels: Array,
+    least: Floats,
+    most: Floats,
+    cuts: Floats,
+    out: Floats,
+    unsettled: Array,
+) -> int:
+    """Write the `least` that each of the `pixels` can still reach to `out`.
+
+    A pixel is unsettled while its sum can end on either side of a cut, or more than one of its
+    sums can come first. Those move to the front, and `unsettled` gets the rows they came from.
+    """
+    count = 0
+    for p in range(len(pixels)):
+        pixel, assured, rivals = pixels[p], -np.inf, 0
         for k in range(len(least)):
-            assured = max(assured, sums[p, k] + least[k])
+            out[pixel, k] = sums[p, k] + least[k]
+            assured = max(assured, out[pixel, k])
+        for k in range(len(cuts)):
+            rivals += (assured <= cuts[k]) & (cuts[k] <= sums[p, 0] + most[0])
         for k in range(len(least)):
             rivals += sums[p, k] + most[k] >= assured
-        is_open[p] = rivals > 1
+            sums[uint64(count), k] = sums[p, k]
+        pixels[uint64(count)], unsettled[uint64(count)] = pixel, p
+        count += rivals > 1
+    return count

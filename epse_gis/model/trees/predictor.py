@@ -21,14 +21,13 @@ class TreePredictor(Predictor):
     order = "F"  # the kernel ranks one column after another
 
     def __init__(self, estimator: Any, *, of_classes: bool) -> None:
-        is_histogram = kind_of(estimator) == "histogram"
-        super().__init__(estimator, np.float64 if is_histogram else np.float32)
+        if kind_of(estimator) == "histogram":
+            super().__init__(estimator, np.float64)
+            self._trees = estimator.n_iter_ * estimator.n_trees_per_iteration_
+        else:
+            super().__init__(estimator, np.float32)
+            self._trees = np.size(estimator.estimators_)
         self._of_classes = of_classes
-        self._trees = (
-            estimator.n_iter_ * estimator.n_trees_per_iteration_
-            if is_histogram
-            else np.size(estimator.estimators_)
-        )
         self._kernel: Kernel | None = None
         self._is_tried, self._pixels = False, 0
 
@@ -37,27 +36,32 @@ class TreePredictor(Predictor):
         return self.__dict__ | {"_kernel": None, "_is_tried": False}
 
     def numbers(self, matrix: Floats, breaks: tuple[float, ...] | None = None) -> Floats:
-        if (kernel := self._kernel_for(matrix)) is None:
+        if (kernel := self._kernel_for(len(matrix))) is None:
             return super().numbers(np.ascontiguousarray(matrix))
         sums = kernel.sums(matrix) if breaks is None else kernel.sums_between(matrix, breaks)
-        return kernel.ensemble.finish(sums)
+        return kernel.finish(sums)
 
     def classes(self, matrix: Floats) -> Array:
-        if (kernel := self._kernel_for(matrix)) is None:
+        if (kernel := self._kernel_for(len(matrix))) is None:
             return super().classes(np.ascontiguousarray(matrix))
-        return self.estimator.classes_[kernel.ensemble.winner(kernel.sums_to_win(matrix))]
+        return self.estimator.classes_[kernel.winner(kernel.sums_to_win(matrix))]
 
     def chances(self, matrix: Floats) -> Floats:
-        if (kernel := self._kernel_for(matrix)) is None or not np.isfinite(matrix).all():
+        if (kernel := self._kernel_for(len(matrix))) is None:
             return super().chances(np.ascontiguousarray(matrix))
-        return kernel.ensemble.finish(kernel.sums(matrix))
+        return kernel.finish(kernel.sums(matrix))
 
-    def _kernel_for(self, matrix: Floats) -> "Kernel | None":
+    def shrink(self, pixels: int) -> None:
+        """A forest's tables take a fifth of the room of its trees."""
+        if kind_of(self.estimator) == "forest" and self._kernel_for(0, pixels) is not None:
+            del self.estimator.estimators_
+
+    def _kernel_for(self, pixels: int, foreseen: int = 0) -> "Kernel | None":
         if not self._is_tried:
             with _building:
-                self._pixels += len(matrix)
-                pays = loading.is_worthwhile(len(matrix) * self._trees)
-                if pays and self._pixels >= _WORTH_TABLES and not self._is_tried:
+                self._pixels += pixels
+                pays = loading.is_worthwhile(pixels * self._trees, foreseen * self._trees)
+                if pays and self._pixels + foreseen >= _WORTH_TABLES and not self._is_tried:
                     self._kernel, self._is_tried = self._proven_kernel(), True
         return self._kernel
 
