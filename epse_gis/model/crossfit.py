@@ -107,14 +107,17 @@ def fit_folds(recipe: Recipe, training: Training, workers: int = 1, lattice: int
         inside = of_plot == fold
         # The full model has given the warnings already; ten near copies would only bury them.
         with collect_warnings():
-            model = _fold_model(recipe, training.take(~inside))
+            model = _fold_model(recipe, training.take(~inside), workers)
             if isinstance(model, Learner | ClassLearner):
                 model.predictor.shrink(lattice * FOLDS)
             predictions[inside] = model.predict(training.take(inside).bands)
         return model
 
-    models = _each_fold(fit_without, of_plot.max() + 1, workers if recipe.fits_side_by_side else 1)
-    return Folds(of_plot, models, predictions, workers)
+    # A forest shares out its own trees. An unknown estimator may not be safe on threads.
+    models = _each_fold(
+        fit_without, of_plot.max() + 1, workers if recipe.trees == "boosting" else 1
+    )
+    return Folds(of_plot, models, predictions, workers if recipe.trees or recipe.is_glm else 1)
 
 
 def _each_fold(task: Callable[[int], _T], folds: int, workers: int) -> list[_T]:
@@ -142,11 +145,11 @@ def looks_overfitted(
     return cross_fitted_se > excess * plain_se
 
 
-def _fold_model(recipe: Recipe, training: Training) -> Model | _Constant:
+def _fold_model(recipe: Recipe, training: Training, workers: int) -> Model | _Constant:
     known = training.response[~np.isnan(training.response)]
     if len(known) and np.ptp(known) == 0:
         return _Constant(known[0])
     try:
-        return fit(recipe, training)
+        return fit(recipe, training, workers)
     except InputError as error:
         raise InputError(f"Cross-fitting leaves too few plots in a fold. {error}") from None

@@ -12,7 +12,7 @@ from epse_gis.model.columns import Columns
 from epse_gis.model.families import check_response
 from epse_gis.model.formula import Formula
 from epse_gis.model.glm import Glm, fit_glm, fit_ratio, known_glm
-from epse_gis.model.learners import ClassLearner, Learner, fit_class_learner, fit_learner
+from epse_gis.model.learners import ClassLearner, Learner, fit_class_learner, fit_learner, unfitted
 from epse_gis.model.trees.ensemble import kind_of
 
 ClassModel = Multinomial | ClassLearner
@@ -34,11 +34,9 @@ class Recipe:
         return isinstance(self.learner, str) and self.learner == "glm"
 
     @property
-    def fits_side_by_side(self) -> bool:
-        """Trees do. Other estimators may share a random state between threads, or use all cores."""
-        if isinstance(self.learner, str):
-            return not self.is_glm
-        return kind_of(self.learner) in ("forest", "boosting")
+    def trees(self) -> str | None:
+        """The kind of tree ensemble, if the learner is one that the kernel knows."""
+        return None if self.is_glm else kind_of(unfitted(self.learner, self.seed))
 
     def is_cross_fitted(self, asked: bool | None) -> bool:
         """By default, all but a GLM of a number. One of classes has too many terms for eq. (14)."""
@@ -59,7 +57,8 @@ class Training:
         return Training(bands, self.response[rows], self.weights[rows])
 
 
-def fit(recipe: Recipe, training: Training) -> Model:
+def fit(recipe: Recipe, training: Training, workers: int = 1) -> Model:
+    """A forest grows its trees on `workers` threads, and is the same on any number of them."""
     formula = recipe.formula
     if recipe.coefficients is not None:
         intercept = formula.intercept and recipe.family != "ratio"
@@ -85,9 +84,9 @@ def fit(recipe: Recipe, training: Training) -> Model:
         known = columns, matrix, response.astype(np.int64), weights
         if recipe.is_glm:
             return fit_multinomial(*known, formula.intercept, recipe.penalty)
-        return fit_class_learner(recipe.learner, *known, recipe.seed)
+        return fit_class_learner(recipe.learner, *known, recipe.seed, workers)
     if not recipe.is_glm:
-        return fit_learner(recipe.learner, columns, matrix, response, weights, recipe.seed)
+        return fit_learner(recipe.learner, columns, matrix, response, weights, recipe.seed, workers)
     if recipe.family == "ratio":
         return fit_ratio(columns, matrix, response, weights)
     return fit_glm(

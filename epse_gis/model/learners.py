@@ -1,6 +1,8 @@
 """Scikit-learn estimators in the place of a GLM."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,6 +15,8 @@ from epse_gis.model.columns import Columns
 from epse_gis.model.predictor import Predictor
 from epse_gis.model.trees.ensemble import kind_of
 from epse_gis.model.trees.predictor import TreePredictor
+
+_PLOTS_FOR_THREADS = 500  # with fewer, a tree takes less time to grow than Python takes to plant it
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,13 @@ class ClassLearner(_Fitted):
 
 
 def fit_learner(
-    learner: Any, columns: Columns, matrix: Floats, response: Floats, weights: Floats, seed: int
+    learner: Any,
+    columns: Columns,
+    matrix: Floats,
+    response: Floats,
+    weights: Floats,
+    seed: int,
+    workers: int,
 ) -> Learner:
     """`learner` is a built-in name or an estimator, which is cloned and never changed."""
     from sklearn.base import is_classifier
@@ -69,11 +79,19 @@ def fit_learner(
             f"{type(estimator).__name__} is a classifier, so the response must be 0 or 1. Use a "
             "regressor or, if the numbers are classes, write the response as C(name)."
         )
-    return Learner(columns, _fitted(estimator, matrix, response, weights, of_classes=False))
+    return Learner(
+        columns, _fitted(estimator, matrix, response, weights, workers, of_classes=False)
+    )
 
 
 def fit_class_learner(
-    learner: Any, columns: Columns, matrix: Floats, response: Ints, weights: Floats, seed: int
+    learner: Any,
+    columns: Columns,
+    matrix: Floats,
+    response: Ints,
+    weights: Floats,
+    seed: int,
+    workers: int,
 ) -> ClassLearner:
     from sklearn.base import is_classifier
 
@@ -83,14 +101,23 @@ def fit_class_learner(
             f"The response holds classes, and {type(estimator).__name__} predicts numbers. Use a "
             "classifier."
         )
-    return ClassLearner(columns, _fitted(estimator, matrix, response, weights, of_classes=True))
+    return ClassLearner(
+        columns, _fitted(estimator, matrix, response, weights, workers, of_classes=True)
+    )
 
 
 def _fitted(
-    estimator: Any, matrix: Floats, response: Array, weights: Floats, *, of_classes: bool
+    estimator: Any,
+    matrix: Floats,
+    response: Array,
+    weights: Floats,
+    workers: int,
+    *,
+    of_classes: bool,
 ) -> Predictor:
     try:
-        estimator.fit(matrix, response, **_weight_argument(estimator, weights))
+        with _growing_on(workers if len(matrix) >= _PLOTS_FOR_THREADS else 1, estimator):
+            estimator.fit(matrix, response, **_weight_argument(estimator, weights))
     except ValueError as error:
         name = type(estimator).__name__
         raise InputError(f"{name} could not be fitted: {error} Check its parameters.") from error
@@ -99,6 +126,17 @@ def _fitted(
         if kind_of(estimator)
         else Predictor(estimator)
     )
+
+
+@contextmanager
+def _growing_on(workers: int, estimator: Any) -> Iterator[None]:
+    if workers == 1 or kind_of(estimator) != "forest":
+        yield
+        return
+    with warnings.catch_warnings():  # its threads can leave Python's warning filters changed
+        estimator.n_jobs = workers
+        yield
+        estimator.n_jobs = None
 
 
 def unfitted(learner: Any, seed: int, *, of_classes: bool = False) -> Any:

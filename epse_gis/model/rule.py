@@ -9,6 +9,7 @@ from epse_gis.model.families import inverse_link, linear_cut
 from epse_gis.model.fitting import ClassModel, Model
 from epse_gis.model.glm import Glm
 from epse_gis.model.learners import Learner
+from epse_gis.model.trees.predictor import TreePredictor
 
 
 class Rule:
@@ -30,7 +31,9 @@ class Rule:
         # A GLM wants slices that stay in the cache; other learners pay a fixed price per call.
         # Either way a wide model matrix must stay small.
         longest = 2**16 if isinstance(model, Glm | Multinomial) else 2**18
-        self.slice_pixels = min(longest, 2**22 // max(len(model.columns.factors), len(classes)))
+        has_trees = isinstance(getattr(model, "predictor", None), TreePredictor)
+        values = 2**21 if has_trees else 2**22
+        self.slice_pixels = min(longest, values // max(len(model.columns.factors), len(classes)))
 
     def classify(self, bands: BandValues, *, exact_scores: bool = True) -> tuple[Array, Floats]:
         """Strata from 1 as uint8, with 0 where the prediction is undefined; and the scores.

@@ -119,7 +119,8 @@ def fit_rule(
     drawn = study.selection.take(rows).check()
     training = Training(bands, response[rows], drawn.prior, drawn.clusters)
     recipe = make_recipe(options, formula, training.response, classes)
-    model = fit(recipe, training)
+    workers = worker_count(options.workers)
+    model = fit(recipe, training, workers)
     predictions = model.predict(bands)
     breaks = () if classes else options.breaks
     if breaks is None:
@@ -130,8 +131,8 @@ def fit_rule(
             basis, options.strata or default_strata(len(rows)), options.break_rule
         )
     is_cross_fitted = recipe.is_cross_fitted(options.cross_fit)
-    effort = worker_count(options.workers), min(stack.grid.window.size, LATTICE_POINTS)
-    folds = _folds(recipe, training, *effort, required=is_cross_fitted or bool(classes))
+    points = min(stack.grid.window.size, LATTICE_POINTS)
+    folds = _folds(recipe, training, workers, points, required=is_cross_fitted or bool(classes))
     rule = Rule(model, breaks, classes)
     return Fitted(recipe, rule, rows, training, predictions, folds, is_cross_fitted)
 

@@ -2,6 +2,7 @@
 
 import pickle
 import platform
+import warnings
 
 import numpy as np
 import pytest
@@ -11,6 +12,8 @@ from sklearn.linear_model import LinearRegression
 from support import read_raster
 from threadpoolctl import threadpool_limits
 
+from epse_gis.errors import EpseWarning
+from epse_gis.model import learners
 from epse_gis.model.classes import MapClass
 from epse_gis.model.crossfit import fit_folds
 from epse_gis.model.fitting import Recipe, Training, fit
@@ -33,6 +36,7 @@ def at_once(monkeypatch):
     monkeypatch.setattr(loading, "WORTH_COMPILING", 0)
     monkeypatch.setattr(predictor, "_WORTH_TABLES", 0)
     monkeypatch.setattr(kernel, "_SORT", 0)
+    monkeypatch.setattr(learners, "_PLOTS_FOR_THREADS", 0)
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -247,6 +251,14 @@ def test_fold_forests_predict_the_same_from_their_tables_alone(monkeypatch, plot
     for one, other in zip(small.models, whole.models, strict=True):
         assert same_bits(one.predict(plots[0]), other.predict(plots[0]))
         assert not hasattr(one.predictor.estimator, "estimators_")
+
+
+def test_forests_on_many_threads_raise_no_false_warning(monkeypatch, world, recwarn):
+    monkeypatch.setattr(loading, "WORTH_LOADING", np.inf)
+    filters = list(warnings.filters)
+    world.run(learner=ensemble.RandomForestRegressor(30), workers=6, chunk=16)
+    assert warnings.filters == filters
+    assert all(issubclass(each.category, EpseWarning) for each in recwarn)
 
 
 def test_a_worker_gets_the_model_without_its_tables_and_builds_them_once(plots):

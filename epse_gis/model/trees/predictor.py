@@ -1,6 +1,8 @@
 """A tree ensemble that predicts with the kernel where that pays."""
 
 import threading
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +16,9 @@ if TYPE_CHECKING:
     from epse_gis.model.trees.kernel import Kernel
 
 _WORTH_TABLES = 4096  # pixels that take scikit-learn about as long as building the tables
-_building = threading.Lock()
+# For building a kernel, and for a forest's own `predict`. That resets Python's warning filters for
+# each tree, and beside another thread which does so it prints false warnings.
+_one_thread = threading.RLock()
 
 
 class TreePredictor(Predictor):
@@ -37,18 +41,18 @@ class TreePredictor(Predictor):
 
     def numbers(self, matrix: Floats, breaks: tuple[float, ...] | None = None) -> Floats:
         if (kernel := self._kernel_for(len(matrix))) is None:
-            return super().numbers(np.ascontiguousarray(matrix))
+            return self._own(super().numbers, matrix)
         sums = kernel.sums(matrix) if breaks is None else kernel.sums_between(matrix, breaks)
         return kernel.finish(sums)
 
     def classes(self, matrix: Floats) -> Array:
         if (kernel := self._kernel_for(len(matrix))) is None:
-            return super().classes(np.ascontiguousarray(matrix))
+            return self._own(super().classes, matrix)
         return self.estimator.classes_[kernel.winner(kernel.sums_to_win(matrix))]
 
     def chances(self, matrix: Floats) -> Floats:
         if (kernel := self._kernel_for(len(matrix))) is None:
-            return super().chances(np.ascontiguousarray(matrix))
+            return self._own(super().chances, matrix)
         return kernel.finish(kernel.sums(matrix))
 
     def shrink(self, pixels: int) -> None:
@@ -56,9 +60,13 @@ class TreePredictor(Predictor):
         if kind_of(self.estimator) == "forest" and self._kernel_for(0, pixels) is not None:
             del self.estimator.estimators_
 
+    def _own(self, predict: Callable[[Floats], Array], matrix: Floats) -> Array:
+        with _one_thread if kind_of(self.estimator) == "forest" else nullcontext():
+            return predict(np.ascontiguousarray(matrix))
+
     def _kernel_for(self, pixels: int, foreseen: int = 0) -> "Kernel | None":
         if not self._is_tried:
-            with _building:
+            with _one_thread:
                 self._pixels += pixels
                 pays = loading.is_worthwhile(pixels * self._trees, foreseen * self._trees)
                 if pays and self._pixels + foreseen >= _WORTH_TABLES and not self._is_tried:
