@@ -12,7 +12,7 @@ from epse_gis.model.columns import Columns
 from epse_gis.model.families import check_response
 from epse_gis.model.formula import Formula
 from epse_gis.model.glm import Glm, fit_glm, fit_ratio, known_glm
-from epse_gis.model.learners import ClassLearner, Learner, fit_class_learner, fit_learner, unfitted
+from epse_gis.model.learners import ClassLearner, Learner, fit_predictor, unfitted
 from epse_gis.model.trees.ensemble import kind_of
 
 ClassModel = Multinomial | ClassLearner
@@ -65,7 +65,8 @@ def fit(recipe: Recipe, training: Training, workers: int = 1) -> Model:
         columns = Columns.learn(formula, training.bands)
         return known_glm(columns, recipe.family, intercept, recipe.coefficients)
     training = training.take(~np.isnan(training.response))
-    response, weights = training.response, training.weights
+    response: Array = training.response
+    weights = training.weights
     if len(response) < 2:
         raise InputError(
             f"Fewer than two plots have both imagery and a value of '{formula.response}', so no "
@@ -80,13 +81,16 @@ def fit(recipe: Recipe, training: Training, workers: int = 1) -> Model:
         )
     columns = Columns.learn(formula, training.bands, every_level=not recipe.is_glm)
     matrix = columns.matrix(training.bands)
-    if recipe.classes:
-        known = columns, matrix, response.astype(np.int64), weights
-        if recipe.is_glm:
-            return fit_multinomial(*known, formula.intercept, recipe.penalty)
-        return fit_class_learner(recipe.learner, *known, recipe.seed, workers)
+    if of_classes := bool(recipe.classes):
+        response = response.astype(np.int64)
     if not recipe.is_glm:
-        return fit_learner(recipe.learner, columns, matrix, response, weights, recipe.seed, workers)
+        estimator = unfitted(recipe.learner, recipe.seed, of_classes=of_classes)
+        predictor = fit_predictor(estimator, matrix, response, weights, workers, of_classes)
+        return (ClassLearner if of_classes else Learner)(columns, predictor)
+    if of_classes:
+        return fit_multinomial(
+            columns, matrix, response, weights, formula.intercept, recipe.penalty
+        )
     if recipe.family == "ratio":
         return fit_ratio(columns, matrix, response, weights)
     return fit_glm(

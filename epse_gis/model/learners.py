@@ -16,7 +16,7 @@ from epse_gis.model.predictor import Predictor
 from epse_gis.model.trees.ensemble import kind_of
 from epse_gis.model.trees.predictor import TreePredictor
 
-_PLOTS_FOR_THREADS = 500  # with fewer, a tree takes less time to grow than Python takes to plant it
+_PLOTS_FOR_THREADS = 500  # with fewer, a fit is mostly Python, which threads cannot share
 
 
 @dataclass(frozen=True)
@@ -61,71 +61,29 @@ class ClassLearner(_Fitted):
         return self._where_defined(self.predictor.chances, bands, len(self.classes)).T
 
 
-def fit_learner(
-    learner: Any,
-    columns: Columns,
-    matrix: Floats,
-    response: Floats,
-    weights: Floats,
-    seed: int,
-    workers: int,
-) -> Learner:
-    """`learner` is a built-in name or an estimator, which is cloned and never changed."""
-    from sklearn.base import is_classifier
-
-    estimator = unfitted(learner, seed)
-    if is_classifier(estimator) and not np.isin(response, (0, 1)).all():
-        raise InputError(
-            f"{type(estimator).__name__} is a classifier, so the response must be 0 or 1. Use a "
-            "regressor or, if the numbers are classes, write the response as C(name)."
-        )
-    return Learner(
-        columns, _fitted(estimator, matrix, response, weights, workers, of_classes=False)
-    )
-
-
-def fit_class_learner(
-    learner: Any,
-    columns: Columns,
-    matrix: Floats,
-    response: Ints,
-    weights: Floats,
-    seed: int,
-    workers: int,
-) -> ClassLearner:
-    from sklearn.base import is_classifier
-
-    estimator = unfitted(learner, seed, of_classes=True)
-    if not is_classifier(estimator):
-        raise InputError(
-            f"The response holds classes, and {type(estimator).__name__} predicts numbers. Use a "
-            "classifier."
-        )
-    return ClassLearner(
-        columns, _fitted(estimator, matrix, response, weights, workers, of_classes=True)
-    )
-
-
-def _fitted(
-    estimator: Any,
-    matrix: Floats,
-    response: Array,
-    weights: Floats,
-    workers: int,
-    *,
-    of_classes: bool,
+def fit_predictor(
+    estimator: Any, matrix: Floats, response: Array, weights: Floats, workers: int, of_classes: bool
 ) -> Predictor:
+    from sklearn.base import is_classifier
+
+    name = type(estimator).__name__
+    if of_classes and not is_classifier(estimator):
+        raise InputError(
+            f"The response holds classes, and {name} predicts numbers. Use a classifier."
+        )
+    if not of_classes and is_classifier(estimator) and not np.isin(response, (0, 1)).all():
+        raise InputError(
+            f"{name} is a classifier, so the response must be 0 or 1. Use a regressor or, if the "
+            "numbers are classes, write the response as C(name)."
+        )
     try:
         with _growing_on(workers if len(matrix) >= _PLOTS_FOR_THREADS else 1, estimator):
             estimator.fit(matrix, response, **_weight_argument(estimator, weights))
     except ValueError as error:
-        name = type(estimator).__name__
         raise InputError(f"{name} could not be fitted: {error} Check its parameters.") from error
-    return (
-        TreePredictor(estimator, of_classes=of_classes)
-        if kind_of(estimator)
-        else Predictor(estimator)
-    )
+    if kind_of(estimator):
+        return TreePredictor(estimator, of_classes=of_classes)
+    return Predictor(estimator)
 
 
 @contextmanager
@@ -140,6 +98,7 @@ def _growing_on(workers: int, estimator: Any) -> Iterator[None]:
 
 
 def unfitted(learner: Any, seed: int, *, of_classes: bool = False) -> Any:
+    """`learner` is a built-in name or an estimator, which is cloned and never changed."""
     from sklearn import ensemble
     from sklearn.base import clone
 

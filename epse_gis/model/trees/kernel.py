@@ -34,10 +34,9 @@ class Kernel:
         self._start[: self._outputs] = ensemble.start
         columns = len(np.unique(layout.columns))
         by_sets, by_walk = _SPLIT * len(layout.limits), _STEP * layout.depth
-        has_room = layout.trees["leaves"].max() <= MOST_LEAVES
-        self.method = (BitSets if has_room and by_sets + _RANK * columns < by_walk else Walk)(
-            layout
-        )
+        is_faster = by_sets + _RANK * columns < by_walk
+        method = BitSets if is_faster and layout.trees["leaves"].max() <= MOST_LEAVES else Walk
+        self.method = method(layout)
         # Often under half of the pixels settle, so a stop must spare each one well over its cost.
         tree_cost = min(by_sets, by_walk) / self._trees + _LEAF
         self._fewest_spared = 4 * _SORT * (columns + self._outputs) / tree_cost
