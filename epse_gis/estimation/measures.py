@@ -8,7 +8,8 @@ import pandas as pd
 
 from epse_gis.arrays import Bools, Floats, Ints, Labels
 from epse_gis.errors import InputError, counted, listing, warn
-from epse_gis.plots.inventory import Inventory, Use
+from epse_gis.plots.inventory import Inventory
+from epse_gis.plots.measurable import Use
 from epse_gis.plots.measurement import Measurement
 from epse_gis.plots.variable import Variable
 from epse_gis.survey.frame import ALL

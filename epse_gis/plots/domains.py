@@ -35,8 +35,8 @@ def truth_of(
     finer = records if TREE in records.levels else finest(columns, records)
     if lacking := [column for column in columns if finer.find(column) is None]:
         raise InputError(
-            f"--where cannot narrow '{name}' by {listing(lacking)}, which "
-            f"{finer.links[-1].table.name} lacks. Estimate it in a run of its own."
+            f"--where cannot narrow '{name}' by {listing(lacking)}, which none of its tables has. "
+            "Estimate it in a run of its own."
         )
     return (records.hold_any(finer, all_of(clauses, finer) == TRUE) | (truth == TRUE)) * TRUE
 

@@ -1,17 +1,12 @@
 """The interface of an inventory, and its plain kind: a table with one row per plot."""
 
-import re
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from epse_gis.arrays import Bools, Floats, Ints, Labels
 from epse_gis.errors import InputError, listing, warn
-from epse_gis.model.filters import parse_filter
-from epse_gis.plots.columns import Home, no_such_column, on_records
-from epse_gis.plots.domains import clauses_within, group_keys, narrowed, truth_of
 from epse_gis.plots.identity import id_column, plot_ids, rows_of_ids
 from epse_gis.plots.independence import check_independence
 from epse_gis.plots.locations import (
@@ -22,16 +17,13 @@ from epse_gis.plots.locations import (
     read_coordinates,
     rough_places,
 )
-from epse_gis.plots.measurement import Measurement
-from epse_gis.plots.records import Records
-from epse_gis.plots.tree_list import TreeList, read_tree_list
+from epse_gis.plots.measurable import Measurable
+from epse_gis.plots.tree_list import read_tree_list
 from epse_gis.plots.variable import Variable
 from epse_gis.settings.schema import PlotOptions
 from epse_gis.survey.calibration import Calibration
 from epse_gis.survey.frame import USED, Frame, Placement
-from epse_gis.tables.table import Table, folded, natural_order
-
-MAX_CLASSES = 1000
+from epse_gis.tables.table import Table
 
 
 class Asked(NamedTuple):
@@ -43,14 +35,6 @@ class Asked(NamedTuple):
     needs_places: bool = False
     response: str = ""  # of the model
     has_counts: bool = False
-
-
-class Use(NamedTuple):
-    """What a variable is wanted for. A model's response is not filtered: it shapes the weights."""
-
-    option: str
-    by: Sequence[str] = ()
-    numerator: str | None = None  # where it is a denominator
 
 
 class KnownStrata(NamedTuple):
@@ -68,7 +52,7 @@ class Provenance(NamedTuple):
     methods: str = ""
 
 
-class Inventory:
+class Inventory(Measurable):
     """A subclass overrides what its kind does differently, and is listed in `kinds.py`."""
 
     option: ClassVar = "plots"  # the one that names its file
@@ -77,14 +61,12 @@ class Inventory:
     usual_variables: ClassVar[tuple[str, ...]] = ()  # the first is estimated by default
     usual_response: ClassVar = ""
     worth_knowing: ClassVar[dict[str, Any]] = {"by": ["COLUMN"], "ratio": ["volume/forest"]}
-    blanks_are_gaps: ClassVar = True  # or else a blank says that a column does not apply
 
     def __init__(
         self, options: PlotOptions, table: Table, ids: Labels, id_column: str | None
     ) -> None:
-        self.options, self.table, self.ids, self.id_column = options, table, ids, id_column
-        self._clauses = parse_filter(options.where)
-        self._tree_list: TreeList | None = None
+        super().__init__(options, table)
+        self.ids, self.id_column = ids, id_column
 
     @classmethod
     def open(cls, options: PlotOptions, asked: Asked, plots: Callable[[], Table]) -> Self | None:
@@ -163,126 +145,3 @@ class Inventory:
         )
         same._tree_list = self._tree_list and self._tree_list.of_plots(row, len(self))
         return same
-
-    def __len__(self) -> int:
-        return len(self.ids)
-
-    def has(self, name: str) -> bool:
-        return name == "1" or self._home(name.strip("`")) is not None
-
-    def variables(self, name: str, use: Use) -> list[Variable]:
-        """One variable or, for a text column or C(column), one for each class."""
-        forced = None if self.has(name) else re.fullmatch(r"C\((.+)\)", name)
-        title = (forced[1] if forced else name).strip("`")
-        home = self._required(title, use.option) if forced else self._home(title)
-        if home is None or (not forced and home.column.is_numeric):
-            return [self.variable(name, use)]
-        labels, table = home.column.labels(use.option), home.column.link.table
-        classes = natural_order(labels[labels != ""])
-        if len(classes) > MAX_CLASSES or (not forced and len(classes) > max(20, len(table) / 2)):
-            raise InputError(
-                f"{table.name}: column '{title}' has {len(classes):,} different texts, such "
-                f"as '{classes[0]}'. If they are numbers, remove their units. If they are classes, "
-                f"ask for C({title}); the limit is {MAX_CLASSES:,}."
-            )
-        return [self._indicator(home, title, labels, label, use) for label in classes]
-
-    def variable(self, name: str, use: Use) -> Variable:
-        """A column, the constant 1, one class as COLUMN=class, or a difference AFTER-BEFORE."""
-        if self.has(name):
-            return self._measured(name.strip("`"), use)
-        # A column's name may hold '=' too, as dbh>=5 does.
-        cuts = [(name[: m.start()], name[m.end() :]) for m in re.finditer("=", name)]
-        if known := [(title, label) for title, label in cuts if self._home(title)]:
-            title, label = known[-1]
-            home = self._required(title, use.option)
-            if label not in (labels := home.column.labels(use.option)):
-                link = home.column.link
-                raise InputError(
-                    f"{link.table.name}: no {link.level} has {name} for {use.option}. The classes "
-                    f"are {listing(natural_order(labels))}."
-                )
-            return self._indicator(home, title, labels, label, use)
-        splits = [
-            (name[: m.start()].strip(), name[m.end() :].strip()) for m in re.finditer("-", name)
-        ]
-        if splits:
-            after, before = next((s for s in splits if all(map(self.has, s))), splits[0])
-            first, second = (self._measured(n.strip("`"), use) for n in (after, before))
-            return first.minus(second, name)
-        return self._measured(name, use)
-
-    def response(self, name: str) -> Floats:
-        """Plot values for fitting. Strata do not exist yet, so each plot adjusts itself."""
-        variable = self.variable(name, Use("--model"))
-        return np.bincount(variable.plot, self._self_adjusted(variable), len(self)).astype(float)
-
-    def _self_adjusted(self, variable: Variable) -> Floats:
-        return variable.value
-
-    @property
-    def _plots(self) -> Records:
-        ambiguous = self._tree_list.ambiguous if self._tree_list else {}
-        return replace(Records.of_plots(self.table), ambiguous=ambiguous)
-
-    def _finest(self, columns: Sequence[str], of: Records) -> Records:
-        """The records within those of `of` that have these columns."""
-        return self._tree_list.within(self._plots) if self._tree_list else self._plots
-
-    def _check_column(self, name: str, option: str) -> None:
-        """It may be of a finer table than the variable at hand."""
-        self._required(name, option)
-
-    def _home(self, name: str) -> Home | None:
-        if column := self._plots.find(name):
-            return Home(self._plots, column)
-        if (trees := self._tree_list) and (column := (own := trees.within(self._plots)).find(name)):
-            return Home(own, column, trees.factor[column.link.rows], trees.factor_column)
-        return None
-
-    def _required(self, name: str, option: str) -> Home:
-        if home := self._home(name):
-            return home
-        tables = [self.table, *([self._tree_list.table] if self._tree_list else [])]
-        raise no_such_column(name, option, tables)
-
-    def _measured(self, name: str, use: Use) -> Variable:
-        area_unit = str(self.options.area_unit)
-        if name == "1" and self._home(name) is None:
-            one = on_records(name, self._plots, np.ones(len(self)), Measurement.of_area(area_unit))
-            return self._placed(replace(one, is_one=True), self._plots, use)
-        home = self._required(name, use.option)
-        stated = {folded(key): text for key, text in self.options.measured_in}.get(folded(name))
-        return self._placed(home.numeric(name, use.option, area_unit, stated), home.records, use)
-
-    def _indicator(self, home: Home, title: str, labels: Labels, label: str, use: Use) -> Variable:
-        variable = home.indicator(title, labels, label, str(self.options.area_unit))
-        return self._placed(variable, home.records, use)
-
-    def _placed(self, variable: Variable, records: Records, use: Use) -> Variable:
-        """With the group of each record, and whether it passes the filter."""
-        clauses = () if use.option == "--model" else self._clauses
-        for option, names in (("--by", use.by), *(("--where", c.columns) for c in clauses)):
-            for name in names:
-                if records.find(name) is None:
-                    self._check_column(name, option)
-        variable = replace(variable, keys=group_keys(records, use.by))
-        if use.numerator is not None:  # so pine volume is per acre of all forest, as with groups
-            clauses = clauses_within(records, clauses)
-        if clauses:
-            truth = truth_of(clauses, records, self._finest, variable.name)
-            variable = narrowed(variable, records, truth, warns=self.blanks_are_gaps)
-        plots = self._plots
-        if use.by and len(records.links) > 1 and all(map(plots.find, variable.keys)):
-            # Under the plots' own groups, a plot without forest or trees is a member too.
-            zeros = on_records(variable.name, plots, np.zeros(len(self)), variable.measurement)
-            variable = variable.plus(self._placed(zeros, plots, use._replace(numerator="")))
-        if len(records.links) > 1 and (blank := np.isnan(variable.value[: len(records)])).any():
-            link = records.links[-1]
-            variable = replace(variable, blank_tree=link.table.where(link.rows[blank.argmax()]))
-        return variable
-
-    def _filter_summary(self) -> str:
-        texts = self.options.where
-        joined = " and ".join(f"({text})" if len(texts) > 1 else text for text in texts)
-        return f"Only where {joined}. All else counts as zero." if texts else ""

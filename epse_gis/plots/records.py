@@ -78,6 +78,10 @@ class Records:
         rows = np.flatnonzero(parent >= 0)
         return replace(self, links=(*self.take(parent[rows]).links, Link(level, table, rows)))
 
+    def beside(self, link: Link) -> "Records":
+        """With one more table, whose columns need their prefix where a coarser one has them."""
+        return replace(self, links=(*self.links, link))
+
     def find(self, name: str) -> Column | None:
         if folded(name) in self.ambiguous:
             raise InputError(self.ambiguous[folded(name)])
@@ -86,9 +90,9 @@ class Records:
         sought += [(link, bare) for link in self.links if link.level == level.lower()]
         return next((Column(link, c) for link, own in sought if (c := link.table.find(own))), None)
 
-    def own(self, name: str, level: str | None = None) -> Column:
-        """Of that level's table, or the finest. A missing one is reported when it is used."""
-        return Column(self.link(level or self.levels[-1]), name)
+    def own(self, name: str, level: str) -> Column:
+        """Of that level's table. A missing one is reported when it is used."""
+        return Column(self.link(level), name)
 
     def hold_any(self, finer: "Records", marked: Bools) -> Bools:
         """Which of these have a marked one of `finer` within them."""

@@ -78,5 +78,7 @@ def _class_areas(
     names = strata["label"] if is_modelled else strata["stratum"].astype(str)
     classes = names.to_numpy(dtype=object)
     classes = classes if study.legend is None else study.legend.named(classes)
+    # Its number may be the code of a class that the legend lists and the map lacks.
+    classes = np.where(strata["label"] == NO_IMAGERY_LABEL, NO_IMAGERY_LABEL, classes)
     variables = {name: name.removeprefix(f"{column}=") for name in own}
     return class_areas(estimates, strata.assign(**{"class": classes}), variables)

@@ -142,6 +142,31 @@ def test_under_a_map_change_is_adjusted_by_the_subplots_seen_at_both_visits():
     assert plots["seen"].min() < 1 and row_of(result, "mortality_trees")["total"] == close(expected)
 
 
+def test_lost_land_is_known_by_its_earlier_visit(unzipped):
+    def table(name):
+        return pd.read_csv(unzipped / f"ri_trees/RI_{name}.csv", low_memory=False)
+
+    conditions = table("COND")[["PLT_CN", "CONDID", "COND_STATUS_CD", "OWNGRPCD"]]
+    before = conditions.set_axis(["PREV_PLT_CN", "PREVCOND", "was", "owner"], axis=1)
+    plots = table("POP_PLOT_STRATUM_ASSGN").query("EVALID == 441803")[["PLT_CN", "STRATUM_CN"]]
+    plots = plots.merge(table("POP_STRATUM"), left_on="STRATUM_CN", right_on="CN")
+    plots["years"] = plots["PLT_CN"].map(table("PLOT").set_index("CN")["REMPER"])
+    lost = table("SUBP_COND_CHNG_MTRX").merge(conditions).merge(before).merge(plots, on="PLT_CN")
+    lost = lost.query("SUBPTYP == 1 and was == 1 and 1 < COND_STATUS_CD < 5")
+    acres = lost.eval("SUBPTYP_PROP_CHNG / 4 * ADJ_FACTOR_SUBP * EXPNS / years")
+
+    options = {"fia": unzipped / "ri_trees", "estimate": "area_loss_per_year,other_removals_trees"}
+    result = epse_gis.run(**options, by="prev.OWNGRPCD")
+    private = row_of(result, "area_loss_per_year", group="40")
+    assert private["total"] == close(acres[lost["owner"] == 40].sum(), 1e-6)
+    assert private["group_label"] == "Private" and private["total"] > 0
+    earlier = epse_gis.run(**options, where="prev.OWNGRPCD == 40")
+    removed = row_of(earlier, "other_removals_trees")["total"]
+    assert 0 < removed == close(row_of(result, "other_removals_trees", group="40")["total"])
+    assert not earlier.warnings
+    assert warned(epse_gis.run(**options, where="OWNGRPCD == 40"), "write prev.OWNGRPCD")
+
+
 def test_cut_trees_keep_a_size(unzipped):
     options = {"fia": unzipped / "ri_trees", "estimate": "removals_trees"}
     whole, large, small = (

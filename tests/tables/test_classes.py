@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_same_tables, close, row_of, warned
+import shapely
+from support import assert_same_tables, close, layer, row_of, warned
 
 import epse_gis
 from epse_gis import InputError
@@ -67,3 +68,23 @@ def test_a_faulty_legend_is_refused(world, options, change, message):
 def test_a_code_without_a_name_is_kept_and_named(world, options):
     result = world.run(**options | {"classes": CLASSES[:2]})
     assert warned(result, "no name for the map's code 30") and "30" in set(result.strata["label"])
+
+
+def test_land_without_imagery_is_not_counted_as_the_next_class(world):
+    codes = (1 + world.red % 2).astype(np.uint8)
+    codes[:12] = 0
+    world.plots["truth"] = np.where(
+        np.arange(120) % 5, 1 + world.red[world.rows, world.cols] % 2, 3
+    )
+    result = world.run(
+        map=world.write("map", codes, nodata=0),
+        boundary=layer(shapely.box(0, 0, 64, 48)),
+        reference="truth",
+        classes=pd.DataFrame({"code": [1, 2, 3], "name": ["forest", "open", "water"]}),
+    )
+    pixels = result.class_areas.set_index("class")["pixels"]
+    assert pixels.to_dict() == {
+        "forest": (codes == 1).sum(),
+        "open": (codes == 2).sum(),
+        "water": 0,
+    }

@@ -12,6 +12,7 @@ from epse_gis.plots.fia.checks import filled
 from epse_gis.plots.fia.conditions import MACROPLOT, REMEASURED, SUBPLOT, Conditions
 from epse_gis.plots.fia.measured import Measured, per_year
 from epse_gis.plots.fia.sample import Sample
+from epse_gis.plots.records import Records
 
 _SUBPLOTS = 4
 _KEYS = ("PLT_CN", "SUBP", "SUBPTYP", "CONDID", "PREV_PLT_CN", "PREVCOND")
@@ -24,6 +25,7 @@ class _Pieces(NamedTuple):
     size: Ints  # SUBPTYP, which counts the plot sizes as a basis does
     share: Floats  # of the plot
     was_on_land: Bools
+    records: Records
 
 
 class AreaChange:
@@ -43,7 +45,7 @@ class AreaChange:
         }[measure]
         own_size = np.where(conditions.on_macroplot[pieces.condition], MACROPLOT, SUBPLOT)
         rows = np.flatnonzero(counts & (pieces.size == own_size))
-        records, share = conditions.records.take(pieces.condition[rows]), pieces.share[rows]
+        records, share = pieces.records.take(rows), pieces.share[rows]
         if measure.endswith("per_year"):
             share = per_year(records, share, name)
         basis = pieces.size[rows] + REMEASURED
@@ -82,4 +84,7 @@ class AreaChange:
         condition = conditions.of_rows(table, plot)
         earlier = conditions.earlier(table.labels("PREV_PLT_CN"), table.labels("PREVCOND"))
         rows = conditions.is_sampled[condition] & earlier.is_sampled & (share > 0)
-        return _Pieces(condition[rows], size[rows].astype(int), share[rows], earlier.on_land[rows])
+        records = conditions.records.take(condition).beside(earlier.link).take(rows)
+        return _Pieces(
+            condition[rows], size[rows].astype(int), share[rows], earlier.on_land[rows], records
+        )

@@ -11,10 +11,11 @@ from epse_gis.errors import InputError, listing
 from epse_gis.plots.fia.checks import filled
 from epse_gis.plots.fia.codes import TYPE_GROUP, forest_type_groups
 from epse_gis.plots.fia.sample import Sample
-from epse_gis.plots.records import CONDITION, Records
+from epse_gis.plots.records import CONDITION, Link, Records
 from epse_gis.tables.table import Table
 
 LAND_CLASS = "land_class"
+PREVIOUS = "prev"  # the level of a condition at the earlier visit
 # The plot sizes that have an adjustment of their own, and so the values of a record's basis.
 WHOLE_PLOT, SUBPLOT, MICROPLOT, MACROPLOT = range(4)
 PROPORTIONS = ("CONDPROP_UNADJ", "SUBPPROP_UNADJ", "MICRPROP_UNADJ", "MACRPROP_UNADJ")
@@ -26,23 +27,20 @@ _LAND_COLUMNS = ("CONDID", "COND_STATUS_CD", "SITECLCD", "RESERVCD")
 class Earlier(NamedTuple):
     is_sampled: Bools
     on_land: Bools
+    link: Link  # to a row of blanks where there is no such condition
 
 
 class Conditions:
     def __init__(self, sample: Sample, land: str) -> None:
         self._sample, self._land = sample, land
-        has_groups = TYPE_GROUP in sample.asked and TYPE_GROUP not in sample.columns("COND")
-        columns = (*_LAND_COLUMNS, *PROPORTIONS, "PROP_BASIS", "BALIVE", "STDSZCD")
-        table, plot = sample.rows("COND", (*columns, *["FORTYPCD"] * has_groups))
+        self._has_groups = TYPE_GROUP in sample.asked and TYPE_GROUP not in sample.columns("COND")
+        self._columns = (*_LAND_COLUMNS, *sample.asked, *["FORTYPCD"] * self._has_groups)
+        own = (*PROPORTIONS, "PROP_BASIS", "BALIVE", "STDSZCD")
+        table, plot = sample.rows("COND", (*self._columns, *own))
         self.is_sampled = table.numbers("COND_STATUS_CD") != _NOT_SAMPLED
         self._keys = pd.MultiIndex.from_arrays([plot, table.labels("CONDID")])
         self._check(table, plot)
-        if has_groups:
-            sample.require("REF_FOREST_TYPE", TYPE_GROUP)
-            groups = forest_type_groups(sample.databases[0], table.labels("FORTYPCD"))
-            table = table.with_columns(**{TYPE_GROUP: groups})
-        if LAND_CLASS.upper() in sample.asked:
-            table = table.with_columns(**{LAND_CLASS: _land_classes(table)})
+        table = self._with_derived(table)
         self.table, self.plot, self.on_land = table, plot, _on_land(table, land)
         self.records = Records.of_plots(sample.table).nest(CONDITION, table, plot)
         self.on_macroplot = np.zeros(len(table), dtype=bool)
@@ -85,7 +83,7 @@ class Conditions:
     def earlier(self, plots: Labels, numbers: Labels) -> Earlier:
         """Of these conditions of earlier visits. Where one is not named, it was not sampled."""
         is_named = (plots != "") & (numbers != "")
-        table = self._sample.read("COND", _LAND_COLUMNS, "PLT_CN", plots[is_named])
+        table = self._sample.read("COND", self._columns, "PLT_CN", plots[is_named])
         known = pd.MultiIndex.from_arrays([table.labels("PLT_CN"), table.labels("CONDID")])
         if not known.is_unique:
             raise InputError(f"{table.name} lists a condition twice. Download the table again.")
@@ -96,9 +94,22 @@ class Conditions:
                 "Change needs the conditions of all years: download the whole table."
             )
         is_sampled = filled(table, "COND_STATUS_CD") < _NOT_SAMPLED
-        return Earlier(
-            *(np.append(x, False)[row] for x in (is_sampled, _on_land(table, self._land)))
+        is_sampled, on_land = (
+            np.append(x, False)[row] for x in (is_sampled, _on_land(table, self._land))
         )
+        frame = self._with_derived(table).frame.reindex(range(len(table) + 1))
+        padded = Table(table.name, frame, None, table.decimal, table.separator, faults=table.faults)
+        return Earlier(is_sampled, on_land, Link(PREVIOUS, padded, row % len(padded)))
+
+    def _with_derived(self, table: Table) -> Table:
+        sample = self._sample
+        if self._has_groups:
+            sample.require("REF_FOREST_TYPE", TYPE_GROUP)
+            groups = forest_type_groups(sample.databases[0], table.labels("FORTYPCD"))
+            table = table.with_columns(**{TYPE_GROUP: groups})
+        if LAND_CLASS.upper() in sample.asked:
+            table = table.with_columns(**{LAND_CLASS: _land_classes(table)})
+        return table
 
     def _check(self, table: Table, plot: Ints) -> None:
         is_blank = np.isnan(table.numbers("COND_STATUS_CD"))

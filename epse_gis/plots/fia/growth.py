@@ -10,7 +10,7 @@ from epse_gis.arrays import Bools, Floats, Ints, Labels
 from epse_gis.errors import InputError, counted, listing, warn
 from epse_gis.plots.fia.catalogue import COMPONENTS, Quantity
 from epse_gis.plots.fia.checks import filled
-from epse_gis.plots.fia.conditions import REMEASURED, Conditions
+from epse_gis.plots.fia.conditions import PREVIOUS, REMEASURED, Conditions
 from epse_gis.plots.fia.measured import Measured, per_year
 from epse_gis.plots.fia.sample import Sample
 from epse_gis.plots.fia.trees import MICROPLOT_BELOW_INCHES, Trees, tree_values
@@ -76,7 +76,7 @@ class Growth:
             tree.table.take(tree.rows[adds & stands]), quantity, name
         )
         value[adds & ~stands] = self._at(_MIDPOINT, records.take(adds & ~stands), quantity, name)
-        basis = records.own(self._column("SUBPTYP_GRM")).numbers().astype(int) + REMEASURED
+        basis = records.own(self._column("SUBPTYP_GRM"), _LEVEL).numbers().astype(int) + REMEASURED
         if not is_net:
             return Measured(records, value * per_acre, basis)
         was_there = _are(records, _THERE_AT_START)
@@ -127,15 +127,19 @@ class Growth:
         nested = self._trees.nested(_with_last_diameters(trees, table, tree), is_needed)
         records = nested.nest(_LEVEL, table, np.searchsorted(nested.link(TREE).rows, tree))
         self._check_components(records)
-        return (
-            records.take(self._stayed(records)) if self._options.change_land == "both" else records
-        )
+        return self._with_earlier_visit(records)
 
-    def _stayed(self, records: Records) -> Bools:
-        option = "--change-land both"
-        plots = records.own("PREV_PLT_CN", PLOT).labels(option)
-        earlier = self._conditions.earlier(plots, records.own("PREVCOND", TREE).labels(option))
-        return earlier.on_land & self._conditions.on_land[records.link(CONDITION).rows]
+    def _with_earlier_visit(self, records: Records) -> Records:
+        """Where the run asks about the conditions that the trees stood on then."""
+        must_stay = self._options.change_land == "both"
+        if not must_stay and not any(
+            n.lower().startswith(f"{PREVIOUS}.") for n in self._sample.asked
+        ):
+            return records
+        plots, numbers = records.own("PREV_PLT_CN", PLOT), records.own("PREVCOND", TREE)
+        earlier = self._conditions.earlier(plots.labels(), numbers.labels())
+        stayed = earlier.on_land & self._conditions.on_land[records.link(CONDITION).rows]
+        return records.beside(earlier.link).take(stayed | (not must_stay))
 
     def _at(self, moment: str, records: Records, quantity: Quantity, name: str) -> Floats:
         """The trees' values at the start or the midpoint."""
@@ -145,7 +149,7 @@ class Growth:
             self._sample.require(moment, name)
             self._moments[moment] = self._sample.rows(moment, ("TRE_CN", *self._columns))[0]
         table = self._moments[moment]
-        values = _looked_up(table, "TRE_CN", records.own("TRE_CN").labels(), quantity, name)
+        values = _looked_up(table, "TRE_CN", records.own("TRE_CN", _LEVEL).labels(), quantity, name)
         if moment == _START and (lacking := np.isnan(values)).any():
             earlier = records.own("PREV_TRE_CN", TREE).labels()[lacking]
             trees = self._sample.read("TREE", self._columns, "CN", earlier[earlier != ""])
@@ -176,8 +180,10 @@ class Growth:
                 f"{table.name} gives no tree of this evaluation a component of change, such as "
                 "SURVIVOR. Use an evaluation of annual inventories, with GROWTH_ACCT Y in POP_EVAL."
             )
-        weight = np.nansum([records.own(self._column(c)).numbers() for c in _COLUMNS[2:]], axis=0)
-        if len(unknown := records.own(COMPONENT).labels()[~is_known & (weight > 0)]):
+        weight = np.nansum(
+            [records.own(self._column(c), _LEVEL).numbers() for c in _COLUMNS[2:]], axis=0
+        )
+        if len(unknown := records.own(COMPONENT, _LEVEL).labels()[~is_known & (weight > 0)]):
             warn(
                 f"{table.name}: the component of {counted(len(unknown), 'tree')} is "
                 f"{listing(sorted({text or 'blank' for text in unknown}))}, so they add nothing to "

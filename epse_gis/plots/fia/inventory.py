@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from epse_gis.arrays import Bools, Floats, Ints, Labels
-from epse_gis.errors import InputError, suggestion, warn
-from epse_gis.model.filters import parse_filter
+from epse_gis.errors import InputError, listing, suggestion, warn
+from epse_gis.model.filters import UNKNOWN, parse_filter
 from epse_gis.plots.columns import on_records
 from epse_gis.plots.domains import all_of, clauses_within
 from epse_gis.plots.fia import catalogue, codes, statement, strata
@@ -25,9 +25,10 @@ from epse_gis.plots.fia.extract import FiaExtract, warn_of_public_coordinates
 from epse_gis.plots.fia.holdings import Holdings
 from epse_gis.plots.fia.places import NAD83, true_places
 from epse_gis.plots.fia.sample import STATE_UNIT, Sample
-from epse_gis.plots.inventory import Asked, KnownStrata, Provenance, Use
+from epse_gis.plots.inventory import Asked, KnownStrata, Provenance
 from epse_gis.plots.locations import Coordinates, Located, Target, locate, read_coordinates
-from epse_gis.plots.records import Records
+from epse_gis.plots.measurable import Use
+from epse_gis.plots.records import CONDITION, Records
 from epse_gis.plots.variable import Variable
 from epse_gis.settings.schema import PlotOptions
 from epse_gis.survey.calibration import Calibration
@@ -36,6 +37,13 @@ from epse_gis.tables.reading import Reading
 from epse_gis.tables.table import Table
 
 _NOT_AREA = "'forest' counts a partly forested plot as wholly forest. FIA's forest area is 'area'."
+_OF_LOST_LAND = (
+    "area_loss_per_year",
+    "area_net_change_per_year",
+    "removals",
+    "other_removals",
+    "net_change",
+)
 _WITHIN_A_STATE = ("COUNTYCD", "UNITCD", "ESTN_UNIT", "STRATUMCD")
 
 
@@ -181,6 +189,18 @@ class FiaInventory(FiaExtract):
     def _self_adjusted(self, variable: Variable) -> Floats:
         return self._adjustment.within_plots(variable)
 
+    def _check_lost_land(self, name: str, records: Records) -> None:
+        conditions = self._holdings.conditions
+        rows = records.link(CONDITION).rows
+        lost = conditions.records.take(rows[~conditions.on_land[rows]])
+        for clause in clauses_within(lost, self._clauses):
+            if (all_of([clause], lost) == UNKNOWN).any():
+                warn(
+                    f"--where reads the later visit, when land that has left the forest has no "
+                    f"{listing(clause.columns)}, so '{name}' leaves that land out. To filter by "
+                    f"the earlier visit, write prev.{clause.columns[0]}."
+                )
+
     def _keeps_saplings(self) -> bool:
         saplings = Records.of_plots(Table("", pd.DataFrame({"DIA": np.arange(10, 50) / 10})))
         return bool(all_of(clauses_within(saplings, self._clauses), saplings).any())
@@ -205,6 +225,8 @@ class FiaInventory(FiaExtract):
         is_dead = found.source == "TREE" and self.options.trees == "standing-dead"
         if is_dead and found.counts_saplings and self._keeps_saplings():
             check_dead_saplings(self.table)
+        if found.measure in _OF_LOST_LAND and use.option != "--model":
+            self._check_lost_land(name, records.take(value != (0 if lost is None else lost)))
         over = catalogue.named_in([use.numerator or ""]).values()
         if found.purpose in CURRENT and any(each.is_change for each in over):
             basis = basis + REMEASURED  # EVALIDator adjusts both sides of such a ratio alike
