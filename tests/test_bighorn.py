@@ -73,7 +73,7 @@ def test_the_command_gives_case_b(expected, epse, tmp_path):
         *("--model", "forest ~ elev + I(elev**2)", "--breaks", "0.5,0.7,0.79"),
         *("--estimate", "forest,volume", "--area-unit", "acre", "--out", tmp_path),
     )
-    assert status == 0 and "0.6518" in printed
+    assert status == 0 and " 65.2 " in printed
     assert pd.read_csv(tmp_path / "strata.csv")["pixels"].tolist() == [12540, 15294, 21331, 22855]
     for name in ("forest", "volume"):
         row, figures = (

@@ -11,11 +11,11 @@ from epse_gis.commands.init.draft import draft_project
 from epse_gis.commands.plugin import plugin_zip
 from epse_gis.commands.run import run_job
 from epse_gis.errors import InputError, without_secrets
-from epse_gis.outputs.display import Shown, interval, rounded
 from epse_gis.outputs.files import write_whole
+from epse_gis.outputs.shown import Shown, fixed, interval_name, written
+from epse_gis.outputs.wording import Wording
 from epse_gis.result import Result
 from epse_gis.settings.loading import load_settings
-from epse_gis.survey.frame import ALL
 
 
 def demo(arguments: Namespace) -> None:
@@ -60,14 +60,13 @@ def _write_new(target: Path, content: bytes, overwrite: bool) -> None:
 
 
 def _beside_truth(result: Result, truth: dict[str, float]) -> Shown:
-    table = result.estimates
-    rows = [
-        [
-            row["variable"],
-            rounded(truth[row["variable"]], row["mean_se"]),
-            rounded(row["mean"], row["mean_se"]),
-            interval(row["mean_lower"], row["mean_upper"], row["mean_se"]),
-        ]
-        for row in table[(table["unit"] == ALL) & (table["estimator"] == "ps")].to_dict("records")
-    ]
-    return Shown(["variable", "truth", "estimate", "95% interval"], rows, 1)
+    words, rows = Wording(result), []
+    for row in words.ours:
+        name, scale = row["variable"], words.subjects[row["variable"]].mean
+        (found,) = written([scale.figure(row)])
+        true = fixed(scale.factor * truth[name], found.places)
+        rows.append([name, true, found.value, found.interval, scale.unit])
+    header = ["variable", "truth", "estimate", interval_name(result.level), "unit"]
+    return Shown(
+        header, rows, 1, notes=[4], title="The demo's landscape is invented, so we know the truth"
+    )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from epse_gis.errors import counted, listing
-from epse_gis.outputs.display import Shown
+from epse_gis.outputs.shown import Shown
 
 _FEW = 3
 _WAYS = {"median": "the median", "first": "the first"}
@@ -21,8 +21,11 @@ def composites_table(record: dict[str, Any]) -> Shown | None:
         shares = [f"{100 * share[:limit].sum():.1f}" for limit in (1, _FEW)]
         scenes = f"{len(each['scenes']):,}"
         rows.append([listing(each["bands"], 4), _span(each), scenes, *map(str, counts), *shares])
-    header = ["bands", "dates", "scenes", "fewest", "median", "most"]
-    return Shown([*header, "% with none", f"% with under {_FEW}"], rows, 2) if rows else None
+    header = ["bands", "dates", "scenes", "fewest", "median", "most", "none", f"under {_FEW}"]
+    over = [*[""] * 3, *["clear views of a pixel (scenes)"] * 3, *["clear views (% of pixels)"] * 2]
+    footnote = "A median of fewer than three views cannot reject a cloud that the mask missed."
+    title = "How often each pixel was seen clear"
+    return Shown(header, rows, 2, title=title, over=over, footnote=footnote) if rows else None
 
 
 def composite_sentences(record: dict[str, Any]) -> list[str]:

@@ -1,11 +1,12 @@
 """A methods paragraph that states what this run did, to paste into a publication."""
 
+import re
 from typing import Any
 
 from epse_gis.estimation.results import ResultTables
 from epse_gis.outputs.composites import composite_sentences
-from epse_gis.outputs.display import region_size
 from epse_gis.outputs.references import REFERENCES
+from epse_gis.outputs.wording import Wording, unfiltered
 from epse_gis.survey.frame import USED
 from epse_gis.version import __version__
 
@@ -25,17 +26,18 @@ _INTERVALS = {
 }
 
 
-def methods_text(result: ResultTables, record: dict[str, Any]) -> tuple[str, list[str]]:
+def methods_text(words: Wording, record: dict[str, Any]) -> tuple[str, list[str]]:
     """The paragraph, and the works that it cites."""
-    settings, strata = record["settings"], result.strata
+    result, settings, strata = words.result, record["settings"], words.result.strata
     plots, units = int((result.weights["status"] == USED).sum()), strata["unit"].nunique()
+    aims = "means and totals" if result.accuracy is None else "class areas and map accuracy"
     sentences = [
-        f"We estimated means and totals for {region_size(result)} from "
-        f"{plots:,} plots, using epse_gis {__version__}.",
+        f"We estimated {aims} for a region of {words.region_size} from {plots:,} plots, using "
+        f"epse_gis {__version__}.",
+        *_plot_sentences(words, record),
         *composite_sentences(record),
-        _strata_sentences(result, record),
+        _strata_sentences(words, record),
     ]
-    sentences += filter(None, [record["inventory"]])
     if record["frame"]["no_imagery"] is not None:
         sentences.append("Pixels without valid imagery formed one more stratum.")
     if units > 1:
@@ -74,12 +76,40 @@ def methods_text(result: ResultTables, record: dict[str, Any]) -> tuple[str, lis
     return text, [entry for citation, entry in REFERENCES.items() if citation in text]
 
 
-def _strata_sentences(result: ResultTables, record: dict[str, Any]) -> str:
-    settings, model = record["settings"], record["model"]
+def _plot_sentences(words: Wording, record: dict[str, Any]) -> list[str]:
+    result, settings = words.result, record["settings"]
+    inventory = unfiltered(record["inventory"])
+    if words.is_fia:  # a reader needs the states and years, which only the source has
+        named = words.provenance.removeprefix("FIA ").rpartition(": ")[0]
+        inventory = re.sub(r"evaluations? \d.*?(?= of )", lambda _: named, inventory, count=1)
+    sentences = [inventory] * bool(inventory)
+    if settings["tree_list"]:
+        sentences.append(
+            "Each tree's values were multiplied by the number of trees per "
+            f"{settings['area_unit']} that it stands for ({settings['tree_factor']}), and summed "
+            "over its plot. A plot without trees counted as zero."
+        )
+    if settings["where"]:
+        conditions = " and ".join(f"({text})" for text in settings["where"])
+        sentences.append(
+            f"The estimates count only what met the condition {conditions}. All else counted as "
+            "zero, and the condition removed no plot from the sample."
+        )
+        if settings["ratio"] and (settings["tree_list"] or settings["fia"]):
+            sentences.append("A condition on trees did not narrow the land in a denominator.")
+        if result.accuracy is not None:
+            sentences.append("The accuracy is that of the whole map.")
+    if result.area_unit == "pixel":
+        sentences.append("The size of a pixel was not given, so areas are counts of pixels.")
+    return sentences
+
+
+def _strata_sentences(words: Wording, record: dict[str, Any]) -> str:
+    result, settings, model = words.result, record["settings"], record["model"]
     if model is None:
         source = "the classes of an existing map" if settings["map"] else "known stratum sizes"
         if not (settings["map"] or settings["counts"]):
-            source = "the strata published with them"
+            source = "the strata that FIA published with them"
         return f"The plots were post-stratified by {source}."
     kind = f"{model['learner'].replace('-', ' ')} model"
     if model["family"]:
@@ -100,6 +130,7 @@ def _strata_sentences(result: ResultTables, record: dict[str, Any]) -> str:
         if settings["breaks"] is None:
             rule = f"set from the pixel predictions by {_RULES[settings['break_rule']]}"
         breaks = ", ".join(f"{value:.4g}" for value in result.breaks)
+        breaks += f" ({words.plot_unit(model['response'])})"
         text += f"Breaks at {breaks}, {rule}, defined {len(result.breaks) + 1} strata. "
     if model.get("classes"):
         text += f"Its {len(model['classes'])} classes were the strata. "

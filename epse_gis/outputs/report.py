@@ -9,18 +9,23 @@ import jinja2
 import pandas as pd
 
 from epse_gis.arrays import Floats, Ints
-from epse_gis.errors import EpseWarning, UnevenSample
+from epse_gis.errors import EpseWarning, UnevenSample, counted
 from epse_gis.estimation.results import ResultTables
-from epse_gis.outputs import charts, display
+from epse_gis.outputs import charts, estimate_tables, map_tables
 from epse_gis.outputs.composites import composites_table
-from epse_gis.outputs.display import Shown, fixed, limits_of, rounded
+from epse_gis.outputs.fit import fit_tables
 from epse_gis.outputs.methods import methods_text
-from epse_gis.outputs.palette import as_hex, from_hex, stratum_colours
-from epse_gis.survey.frame import ALL, USED
+from epse_gis.outputs.palette import Colour, as_hex, from_hex, stratum_colours
+from epse_gis.outputs.shown import Shown, Written, fixed, interval_name, written
+from epse_gis.outputs.wording import Row, Wording
+from epse_gis.plots.measurement import SHARE
+from epse_gis.survey.frame import USED
 from epse_gis.version import __version__
 
 # Caps keep the page, and the time to make it, small at any size of run.
 _MOST_ROWS = 300
+_MOST_ROWS_OF_A_BREAKDOWN = 900
+_MOST_TABLES = 30
 _MOST_HEADLINES = 6
 _MOST_CLASSES = 40
 
@@ -30,6 +35,18 @@ class Pictures(NamedTuple):
     predictions: Floats | None = None  # on the lattice
 
 
+class _Line(NamedTuple):
+    name: str
+    figure: Written
+    unit: str
+
+
+class _Headline(NamedTuple):
+    title: str
+    lines: list[_Line]
+    remarks: list[str]
+
+
 def write_report(
     path: Path,
     result: ResultTables,
@@ -37,31 +54,12 @@ def write_report(
     notes: list[EpseWarning],
     pictures: Pictures,
 ) -> None:
-    preview, predictions = pictures
-    names, has_gap = record["frame"]["strata"], record["frame"]["no_imagery"] is not None
-    mapped = (model := record["model"]) and model.get("classes")
-    colours = stratum_colours(len(names) - has_gap, has_gap=has_gap, ordered=model and not mapped)
-    chosen = (record.get("classes") or {}).get("colours", {})
-    if mapped:
-        chosen = {str(each["code"]): each["colour"] for each in mapped if each["colour"]}
-    colours = [
-        from_hex(chosen[n]) if n in chosen else c for n, c in zip(names, colours, strict=True)
-    ]
-    strata = display.regional_strata(result)
-    strata["colour"] = [as_hex(colours[names.index(str(name))]) for name in strata["stratum"]]
-    strata["plot_share"] = strata["plots"] / strata["plots"].sum()
+    (preview, predictions), model = pictures, record["model"]
+    words, colours = Wording(result, record["settings"]), _colours(record)
+    strata, predicted = _strata(words, record, colours), _predicted(words, model)
     if preview is not None and record["map"]["south_up"]:
         preview = preview[::-1]
-
-    table = result.estimates
-    is_regional, is_ungrouped = table["unit"] == ALL, table["group"] == ALL
-    is_ours, whole = display.is_featured(table), table[is_regional & is_ungrouped]
-    sections = {
-        "The whole region": whole,
-        "By group": table[is_ours & is_regional & ~is_ungrouped],
-        "By unit": table[is_ours & ~is_regional & is_ungrouped],
-        "By unit and group": table[is_ours & ~is_regional & ~is_ungrouped],
-    }
+    headlines, first_tables = _opening(words, any(isinstance(n, UnevenSample) for n in notes))
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
@@ -69,89 +67,98 @@ def write_report(
     page = environment.from_string(template).render(
         result=result,
         record=record,
+        words=words,
         version=__version__,
         plots=int((result.weights["status"] == USED).sum()),
-        area=display.region_size(result),
-        estimator_key=display.estimator_key(result),
-        headlines=_headlines(whole, notes),
-        estimates={
-            title: display.shown_estimates(result, rows, _MOST_ROWS, is_wide=True)
-            for title, rows in sections.items()
-            if len(rows)
-        },
-        strata=strata.head(_MOST_CLASSES).to_dict("records"),
-        strata_table=display.shown_strata(result, _MOST_ROWS),
-        largest_share=max(strata["share"].max(), strata["plot_share"].max()),
+        interval=interval_name(result.level),
+        class_areas=map_tables.class_areas_table(words, _MOST_ROWS),
+        headlines=headlines,
+        first_tables=first_tables,
         picture=None if preview is None else charts.map_picture(preview, colours),
+        predicted=predicted,
+        breakdowns=estimate_tables.breakdowns(words, _MOST_ROWS_OF_A_BREAKDOWN, _MOST_TABLES),
+        matrices=map_tables.error_matrices(words, _MOST_CLASSES),
+        comparison=estimate_tables.comparison(words, _MOST_ROWS),
+        strata=strata.head(_MOST_CLASSES).to_dict("records"),
+        more_strata=len(strata[_MOST_CLASSES:]),
+        strata_table=map_tables.strata_table(
+            words, strata, _MOST_ROWS, f"The limits are of the {predicted}." * bool(predicted)
+        ),
+        largest_share=max(strata["share"].max(), strata["plot_share"].max()),
         histogram=None
         if predictions is None
         else charts.histogram(predictions, result.breaks, colours),
-        fit=record["model"] and _fit_tables(record["model"]),
-        class_areas=None
-        if result.class_areas is None
-        else display.shown_class_areas(result, _MOST_ROWS),
-        accuracy=None if result.accuracy is None else _accuracy_tables(result),
+        fit=model and fit_tables(words, model, _MOST_ROWS),
         composites=composites_table(record),
-        methods=methods_text(result, record),
+        methods=methods_text(words, record),
     )
     path.write_text(page, encoding="utf-8")
 
 
-def _headlines(whole: pd.DataFrame, notes: list[EpseWarning]) -> list[dict[str, str]]:
-    is_uneven = any(isinstance(note, UnevenSample) for note in notes)
-    cards = []
-    for row in whole[whole["estimator"] == "ps"].head(_MOST_HEADLINES).to_dict("records"):
-        cards.append(
-            {
-                "name": row["variable"],
-                "mean": rounded(row["mean"], row["mean_se"]) or "undefined",
-                "interval": limits_of(row, "mean"),
-                "total": rounded(row["total"], row["total_se"]),
-                "total_interval": limits_of(row, "total"),
-                "gain": "" if is_uneven else _gain(row["relative_efficiency"], row["plots"]),
-            }
-        )
-    return cards
+def _colours(record: dict[str, Any]) -> list[Colour]:
+    names, has_gap = record["frame"]["strata"], record["frame"]["no_imagery"] is not None
+    mapped = (model := record["model"]) and model.get("classes")
+    colours = stratum_colours(len(names) - has_gap, has_gap=has_gap, ordered=model and not mapped)
+    chosen = (record.get("classes") or {}).get("colours", {})
+    if mapped:
+        chosen = {str(each["code"]): each["colour"] for each in mapped if each["colour"]}
+    return [from_hex(chosen[n]) if n in chosen else c for n, c in zip(names, colours, strict=True)]
 
 
-def _gain(efficiency: float, plots: int) -> str:
-    if not math.isfinite(efficiency):
+def _strata(words: Wording, record: dict[str, Any], colours: list[Colour]) -> pd.DataFrame:
+    strata, names = map_tables.regional_strata(words.result), record["frame"]["strata"]
+    strata["colour"] = [as_hex(colours[names.index(str(name))]) for name in strata["stratum"]]
+    strata["plot_share"] = strata["plots"] / strata["plots"].sum()
+    if words.result.breaks:
+        limits = strata["label"].str.removeprefix(f"{record['model']['response']} ")
+        strata["label"] = limits.str.replace("<=", "up to").str.replace(">", "over")
+        strata["label"] = strata["label"].str.replace(" and ", ", ")
+    return strata
+
+
+def _predicted(words: Wording, model: dict[str, Any] | None) -> str:
+    """What the breaks divide, with its unit."""
+    if not model or model.get("classes"):
         return ""
-    if (more := round(plots * (efficiency - 1))) < 1:
-        return "The strata add no precision to the plain mean."
-    return f"The plain mean would need about {more:,} more plots to be as precise."
+    unit = words.plot_unit(model["response"])
+    unit = "share, from 0 to 1" if unit == SHARE or model["family"] == "binomial" else unit
+    return f"predicted {words.title(model['response'])} ({unit})"
 
 
-def _fit_tables(model: dict[str, Any]) -> list[Shown]:
-    def pair(plain: str, crossed: str) -> list[str]:
-        return ["" if model.get(key) is None else rounded(model[key]) for key in (plain, crossed)]
-
-    rows = [
-        ["Share of variance explained", *pair("r_squared", "held_out_r_squared")],
-        [f"SE of the mean of {model['response']}", *pair("plain_se", "cross_fitted_se")],
+def _opening(words: Wording, is_uneven: bool) -> tuple[list[_Headline], list[Shown]]:
+    """What the reader came for: a few figures in large type, and tables of any more."""
+    rows = map_tables.beside_class_areas(words)
+    classes = [row for row in rows if words.subjects[row["variable"]].class_name]
+    others = [row for row in rows if not words.subjects[row["variable"]].class_name]
+    tables = [
+        map_tables.accuracy_table(words, _MOST_ROWS),
+        *estimate_tables.class_tables(words, classes, _MOST_ROWS),
     ]
-    tables = [Shown(["", "fitted to all plots", "cross-fitted"], rows, 1)] * (
-        not model.get("classes")
-    )
-    if terms := [[term, f"{value:.6g}"] for term, value in model["coefficients"].items()]:
-        tables.append(
-            Shown(["term", "coefficient"], terms[:_MOST_ROWS], 1, len(terms[_MOST_ROWS:]))
+    headlines = []
+    if (accuracy := words.result.accuracy) is not None:
+        line = _Line("share of the map that is right", map_tables.overall_accuracy(accuracy), "%")
+        headlines.append(
+            _Headline("Overall accuracy", [line], [f"SE {line.figure.se} percentage points."])
         )
-    return tables
+    if headlines or len(others) > _MOST_HEADLINES:
+        tables += [estimate_tables.overview(words, others, _MOST_ROWS)] if others else []
+    else:
+        headlines += [_headline(words, row, is_uneven) for row in others]
+    return headlines, list(filter(None, tables))
 
 
-def _accuracy_tables(result: ResultTables) -> dict[str, Shown]:
-    tables = {"Accuracy": display.shown_accuracy(result, _MOST_ROWS)}
-    matrix = result.error_matrix
-    assert matrix is not None
-    classes = list(dict.fromkeys(matrix["map_class"]))
-    if len(classes) > _MOST_CLASSES:
-        return tables
-    for title, column, places in (("plots", "plots", 0), ("shares of the area", "share", 4)):
-        cells = matrix[column].to_numpy().reshape(len(classes), -1)
-        lines = zip([*classes, "total"], [*cells, cells.sum(axis=0)], strict=True)
-        rows = [[name, *(fixed(x, places) for x in (*line, line.sum()))] for name, line in lines]
-        tables[f"Error matrix, in {title}"] = Shown(
-            ["map \\ reference", *classes, "total"], rows, 1
+def _headline(words: Wording, row: Row, is_uneven: bool) -> _Headline:
+    subject, remarks = words.subjects[row["variable"]], []
+    lines = [_Line(s.name, written([s.figure(row)])[0], s.unit) for s in subject.scales]
+    if error := fixed(row["sampling_error_pct"], 2):
+        remarks.append(f"Sampling error {error}% of the estimate.")
+    if row["caution"]:
+        remarks.append(f"Caution: {row['caution']}.")
+    if not is_uneven and math.isfinite(row["relative_efficiency"]):
+        more = round(row["plots"] * (row["relative_efficiency"] - 1))
+        remarks.append(
+            f"Without strata, this precision would take about {counted(more, 'more plot')}."
+            if more >= 1
+            else "The strata add no precision."
         )
-    return tables
+    return _Headline(subject.title, lines, remarks)

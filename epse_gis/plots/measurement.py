@@ -5,8 +5,12 @@ from dataclasses import dataclass
 
 from epse_gis.errors import InputError
 
-YEARLY = " per year"
+YEARLY, SHARE, TIMES = " per year", "share", " x "
 _PER_AREA = re.compile(r"(?i)(.*?\S)\s*(?:/|\bper\s)\s*(ha|hectare|acre|ac)\b\.?(.*)")
+
+
+def area_plural(area_unit: str) -> str:
+    return area_unit if area_unit == "ha" else f"{area_unit}s"
 
 
 @dataclass(frozen=True)
@@ -26,9 +30,8 @@ class Measurement:
 
     @classmethod
     def of_area(cls, area_unit: str, land: str = "", period: str = "") -> "Measurement":
-        total = area_unit if area_unit == "ha" else f"{area_unit}s"
         each = f"{area_unit} of {land}" if land else area_unit
-        return cls(f"share{period}", total + period, "", each, period, is_area=True)
+        return cls(SHARE + period, area_plural(area_unit) + period, "", each, period, is_area=True)
 
     @classmethod
     def stated(cls, name: str, text: str, area_unit: str, *, per_tree: bool) -> "Measurement":
@@ -42,7 +45,7 @@ class Measurement:
                 )
             return cls.of_amount(text, text, area_unit)
         if not (match := _PER_AREA.fullmatch(text)):
-            return cls(text, f"{text} x {area_unit}")
+            return cls(text, f"{text}{TIMES}{area_unit}")
         amount, per, rest = match.groups()
         if (own := "ha" if per.lower().startswith("h") else "acre") != area_unit:
             raise InputError(
@@ -55,6 +58,8 @@ class Measurement:
         period = "" if self.period == bottom.period else self.period
         if bottom.period and not self.period:
             return Measurement()
+        if self.is_area and bottom.is_area:
+            return Measurement(SHARE + period)
         if not self.amount:
             return Measurement(self.mean) if bottom.is_area else Measurement()
         return Measurement(f"{self.amount} per {bottom.each}{period}" if bottom.each else "")

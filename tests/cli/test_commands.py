@@ -78,7 +78,7 @@ def test_the_fixtures_are_the_small_demo_and_its_truth_is_that_of_its_pixels(eps
     truth = read_raster(tmp_path / "truth.tif")[
         read_raster(tmp_path / "results/strata.tif") > 0
     ].mean()
-    assert re.search(rf"forest +{truth:.4f} ", printed)
+    assert re.search(rf"forest +{100 * truth:.1f} ", printed)
     (tmp_path / "plots.csv").write_text("mine")
     assert (
         epse("demo", tmp_path, "--small")[0] == 2 and (tmp_path / "plots.csv").read_text() == "mine"

@@ -132,7 +132,7 @@ def test_weak_rows_are_marked_in_their_own_unit_in_every_output(world):
     for column in "total_lower", "total_upper", "interval", "caution":
         np.testing.assert_array_equal(units[f"forest_{column}"], rows[column])
     page = (result.folder / "report.html").read_text(encoding="utf-8")
-    assert all(words in page for words in ("SE is 0", ">score<", "Wilson, E. B."))
+    assert all(words in page for words in ("SE is 0", "intervals: score", "Wilson, E. B."))
     assert "few plots" in repr(result)
 
 

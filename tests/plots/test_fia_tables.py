@@ -105,12 +105,16 @@ def test_every_table_states_its_state_years_land_trees_and_unit(unzipped, epse, 
     flags = ["--estimate=mortality_volume", "--by=SPCD", "--land=timberland", "--where=DIA > 9"]
     status, printed, _ = epse("run", "--fia", unzipped / "ri_trees", *flags, "--out", tmp_path)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    tables = [table for table in page.split("<table")[1:] if ">mortality_volume<" in table]
-    assert status == 0 and len(tables) == 4
-    for text in (" ".join(printed.split()), *tables):
+    on_page = [table.partition("</table>")[0] for table in page.split("<table")[1:]]
+    on_screen = [" ".join(table.split()) for table in printed.split("\n\n") if "\n---" in table]
+    assert status == 0 and len(on_page) == len(on_screen) == 5
+    for text in (*on_page, *on_screen):
         assert "Rhode Island, 2012 to 2018" in text and "timberland at either visit" in text
-        assert "live trees from 5 inches" in text and "cubic feet per year" in text
-        assert "Only where DIA" in text and "eastern white pine" in printed
+        assert "live trees from 5 inches" in text
+        if "each stratum" not in text:
+            assert "cubic feet" in text and "Only where DIA" in text
+    assert "total (cubic feet per year)" in page
+    assert all("eastern white pine (129)" in text for text in (page, printed))
 
 
 def test_an_extract_names_its_state_and_years_from_its_plots(data):

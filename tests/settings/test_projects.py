@@ -104,4 +104,4 @@ def test_python_writes_nothing_without_out_and_issues_its_warnings(project):
     with pytest.warns(epse_gis.EpseWarning, match="no imagery"):
         result = epse_gis.run(project)
     assert sorted(project.parent.iterdir()) == before and result.folder is None
-    assert f"{row_of(result, 'forest')['mean']:.4f}" in repr(result)
+    assert f" {100 * row_of(result, 'forest')['mean']:.1f} " in repr(result)

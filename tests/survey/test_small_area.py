@@ -122,7 +122,8 @@ def test_a_unit_without_plots_gets_an_eblup_and_every_output_warns_of_its_interv
     assert row["total"] == close(row["mean"] * 384 * 0.09)
     eblup = table.query("estimator == 'eblup'")
     assert len(eblup) == 2 * 8 and eblup["caution"].str.contains(words).all()
-    assert words in repr(result) and words in (result.folder / "report.html").read_text("utf-8")
+    assert words in " ".join(repr(result).split())
+    assert words in (result.folder / "report.html").read_text("utf-8")
     first = geopandas.read_file(result.folder / "units.gpkg").iloc[0]
     assert first["forest_eblup_mean"] == row["mean"] and words in first["forest_eblup_caution"]
     later = epse_gis.estimate(result.folder, plots=strips[0]["plots"])

@@ -1,0 +1,215 @@
+"""Plain words for the variables, units of measure, groups and estimators of a result."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from epse_gis.errors import listing
+from epse_gis.estimation.results import ResultTables
+from epse_gis.outputs.shown import Figure
+from epse_gis.plots.fia import catalogue
+from epse_gis.plots.measurement import SHARE, TIMES, YEARLY, area_plural
+from epse_gis.survey.frame import ALL
+
+Row = Mapping[Any, Any]
+
+UNSTATED = "unit of the plot values"
+PARTING = " | "  # between the columns of a group
+ESTIMATOR_NAMES = {
+    "ps": "post-stratified",
+    "ht": "without strata",
+    "greg": "regression (GREG)",
+    "model_assisted": "model-assisted",
+    "unit_regression": "regression",
+    "eblup": "small-area model (EBLUP)",
+}
+_CLASS = re.compile(r"(.*?[^<>!=])=(?!=)(.+)", re.DOTALL)
+_FIA_QUANTITIES = {
+    "trees": "number of trees",
+    "seedlings": "number of seedlings",
+    "volume": "net volume",
+    "biomass": "aboveground dry biomass",
+    "carbon": "aboveground carbon",
+    "sawlog_board_feet": "sawlog volume",
+    "forest": "area of plots with forest",
+}
+_FIA_COLUMNS = {
+    "SPCD": "species",
+    "SPGRPCD": "species group",
+    "FORTYPCD": "forest type",
+    "OWNGRPCD": "owner group",
+    "OWNCD": "owner",
+    "STDSZCD": "stand size",
+    "STATECD": "state",
+    "COUNTYCD": "county",
+}
+
+
+class Scale(NamedTuple):
+    """One way to state a variable: its total or its mean."""
+
+    column: str
+    name: str
+    unit: str
+    factor: float = 1
+
+    @property
+    def heading(self) -> str:
+        return f"{self.name} ({self.unit})"
+
+    @property
+    def lone_unit(self) -> str:
+        """For a place where the name does not stand beside it."""
+        return self.unit.replace("%", "% of the area") if self.name.startswith(SHARE) else self.unit
+
+    def figure(self, row: Row) -> Figure:
+        parts = "", "_se", "_lower", "_upper"
+        return Figure(*(self.factor * row[self.column + part] for part in parts))
+
+
+class Subject(NamedTuple):
+    """A variable. The classes of one column have the same `family`, and share their tables."""
+
+    title: str
+    family: str
+    class_name: str
+    scales: tuple[Scale, ...]  # the one that a reader wants comes first
+    is_ratio: bool
+    has_unit: bool
+
+    @property
+    def mean(self) -> Scale:
+        return next(scale for scale in self.scales if scale.column == "mean")
+
+
+class Wording:
+    """The report has the run's `settings`. A console has not, and keeps to ASCII."""
+
+    def __init__(self, result: ResultTables, settings: Row | None = None) -> None:
+        self.result, self.is_page, self._settings = result, settings is not None, settings or {}
+        self.is_fia = result.source.startswith("FIA ")
+        self.provenance = unfiltered(result.source)  # for the tables that --where does not narrow
+        self.area_unit = area_plural(result.area_unit)
+        table = result.estimates
+        is_whole = (table["unit"] == ALL) & (table["group"] == ALL)
+        self.whole: list[Row] = [*table[is_whole].to_dict("records")]
+        self.ours = [row for row in self.whole if row["estimator"] == "ps"]
+        self.subjects = {row["variable"]: self._subject(row) for row in self.ours}
+
+    @property
+    def region_size(self) -> str:
+        area = self.result.strata["area"].sum()
+        return f"{area:,.{0 if area >= 100 else 2}f} {self.area_unit}"
+
+    @property
+    def group_heading(self) -> str:
+        return PARTING.join(map(self._column, self._settings.get("by") or ["group"]))
+
+    @property
+    def unit_heading(self) -> str:
+        return self._column(self._settings.get("unit_field") or "estimation unit")
+
+    def unit_advice(self) -> str:
+        """Empty where every variable has a unit."""
+        unknown = {name: each for name, each in self.subjects.items() if not each.has_unit}
+        if not unknown:
+            return ""
+        text = f"No unit is known for {listing(each.title for each in unknown.values())}."
+        if self.result.area_unit != "pixel" and not all(s.is_ratio for s in unknown.values()):
+            text += (
+                " A total is the mean times the area, so it needs plot values per "
+                f"{self.result.area_unit}."
+            )
+        return f"{text} To name the unit of a column, give --measured-in COLUMN=UNIT."
+
+    def plot_unit(self, name: str) -> str:
+        """Of a variable's values on a plot, and so of its predictions."""
+        key = name.casefold()
+        stated = (text.partition("=") for text in self._settings.get("measured_in") or ())
+        known = {column.casefold(): unit for column, _, unit in stated}
+        known = {} if self._settings.get("tree_list") else known  # those may be of one tree
+        if self.is_fia and (found := catalogue.definition(name)):
+            known[key] = found.measurement(self.result.area_unit, "forest").mean
+        known |= {row["variable"].casefold(): row["mean_unit"] for row in self.ours}
+        return self._typeset(known.get(key) or UNSTATED)
+
+    def plain(self, message: str) -> str:
+        """With words for each COLUMN=class that is not part of a formula."""
+        for name in sorted(filter(message.__contains__, self.subjects), key=len, reverse=True):
+            if (each := self.subjects[name]).class_name and f"`{name}" not in message:
+                message = message.replace(name, f"class {each.class_name} of {each.family}")
+        return message
+
+    def title(self, name: str, *, is_ratio: bool = False) -> str:
+        if is_ratio and name.count("/") == 1:
+            top, bottom = name.split("/")
+            per = "within its own area" if bottom == "1" else f"/ {self.title(bottom)}"
+            return f"{self.title(top)} {per}"
+        if self.is_fia and (found := catalogue.definition(name)):
+            return _fia_title(name.lower(), found)
+        return f"{match[1]}: {match[2]}" if (match := _CLASS.fullmatch(name)) else name
+
+    def _subject(self, row: Row) -> Subject:
+        name, mean_unit, total_unit = row["variable"], row["mean_unit"], row["total_unit"]
+        is_ratio, is_share = math.isnan(row["total"]), mean_unit.startswith(SHARE)
+        is_share = is_share and mean_unit.removeprefix(SHARE) in ("", YEARLY)
+        unit = "%" + mean_unit.removeprefix(SHARE) if is_share else self._typeset(mean_unit)
+        factor = 100 if is_share else 1
+        if is_ratio:
+            scales = [Scale("mean", "ratio", unit or _quotient(name), factor)]
+        else:
+            kind = "share of the whole area" if is_share else "mean over the whole area"
+            scales = [Scale("mean", kind, unit or UNSTATED, factor)]
+            if is_share and self.result.area_unit == "pixel":
+                scales.append(Scale("total", "total", self.area_unit + unit.removeprefix("%")))
+            elif not mean_unit:
+                product = self._typeset(f"{UNSTATED}{TIMES}{self.area_unit}")
+                scales.append(Scale("total", "total", product))
+            elif total_unit and TIMES not in total_unit:  # heights, say, add up to nothing
+                scales.insert(0, Scale("total", "total", self._typeset(total_unit)))
+        counts = is_share or mean_unit.startswith("trees per")
+        match = _CLASS.fullmatch(name) if counts and not is_ratio else None
+        title = self.title(name, is_ratio=is_ratio)
+        family, label = (self._column(match[1]), match[2]) if match else (title, "")
+        return Subject(title, family, label, tuple(scales), is_ratio, bool(mean_unit))
+
+    def _column(self, name: str) -> str:
+        plain = self.is_fia and _FIA_COLUMNS.get(name.upper())
+        return f"{plain} ({name.upper()})" if plain else name
+
+    def _typeset(self, unit: str) -> str:
+        if not self.is_page:
+            return unit
+        raised = re.sub(r"\b([ckd]?m|ft)\^?([23])\b", lambda m: m[1] + "²³"[int(m[2]) - 2], unit)
+        return raised.replace(TIMES, " \N{MULTIPLICATION SIGN} ")
+
+
+def _quotient(name: str) -> str:
+    """The unit of a ratio, where those of its parts are not known."""
+    top, *rest = (part.replace("=", ": ") for part in name.split("/"))
+    if len(rest) > 1:
+        return "unit of the numerator / unit of the denominator"
+    return UNSTATED if rest == ["1"] else f"unit of {top} / unit of {rest[0]}"
+
+
+def _fia_title(name: str, found: catalogue.Definition) -> str:
+    if found.source == catalogue.COMPONENTS:
+        name = name.replace(f"{found.measure}_", f"{found.measure} of ")
+    return _FIA_QUANTITIES.get(name, name).replace("_", " ")
+
+
+def named(row: Row, column: str) -> list[str]:
+    """A unit, or each part of a group: its name with its code, where it has one."""
+    codes, names = str(row[column]), row[f"{column}_label"] or str(row[column])
+    if codes == ALL:
+        return ["Whole region" if column == "unit" else "All groups"]
+    pairs = [(codes, names)]
+    if column == "group" and codes.count(PARTING) == names.count(PARTING):
+        pairs = list(zip(codes.split(PARTING), names.split(PARTING), strict=True))
+    return [code if code == name else f"{name} ({code})" for code, name in pairs]
+
+
+def unfiltered(statement: str) -> str:
+    """What an inventory says of itself, less its last words on --where."""
+    return statement.partition("Only where ")[0].strip()
