@@ -144,7 +144,7 @@ def _table(words: Wording, rows: Sequence[Row], keys: list[str], omitted: int) -
         for scale in subject.scales
     )
     for value, _, limits in others:
-        figures += [value, limits._replace(spare=2)]
+        figures += [value._replace(spare=3), limits._replace(spare=2)]
     # An estimator's own caution holds for all of its rows, so it goes below the table.
     cautions = [
         row["caution"].removesuffix(ESTIMATORS[row["estimator"]].caution).rstrip("; ")

@@ -32,7 +32,7 @@ def _fit_rows(words: Wording, model: dict[str, Any]) -> list[list[str]]:
     def pair(factor: int, *keys: str) -> list[str]:
         return ["" if model.get(key) is None else rounded(factor * model[key]) for key in keys]
 
-    name, unit = words.title(model["response"]), words.plot_unit(model["response"])
+    name, unit = words.title(model["response"]), words.response_unit(model)
     factor, unit = (100, "% of the area") if unit == SHARE else (1, unit)
     rows = [
         ["Variance explained", *pair(100, "r_squared", "held_out_r_squared"), "%"],

@@ -8,7 +8,7 @@ from epse_gis.outputs.shown import Column, Figure, Shown, Written, figure_column
 from epse_gis.outputs.wording import Row, Wording
 from epse_gis.survey.frame import ALL, NO_IMAGERY_LABEL
 
-_MATRIX_COLUMNS = 10  # more would not fit across a printed page
+_LETTERS_ACROSS = 100  # of a printed page
 
 
 def regional_strata(result: ResultTables) -> pd.DataFrame:
@@ -123,6 +123,8 @@ def error_matrices(words: Wording, most_classes: int) -> list[Shown]:
     if len(classes) > most_classes:
         return []
     names, tables = [*classes, "total"], []
+    longest = max(len(word) for word in " ".join([*names, "100.00"]).split())
+    across = max(_LETTERS_ACROSS // (longest + 2) - 1, 1)
     for unit, values, places in (
         ("plots", matrix["plots"], 0),
         ("% of the area", 100 * matrix["share"], 2),
@@ -137,11 +139,11 @@ def error_matrices(words: Wording, most_classes: int) -> list[Shown]:
         ]
         tables += [
             Shown.of(
-                [Column("Mapped class", names, is_text=True), *columns[k : k + _MATRIX_COLUMNS]],
+                [Column("Mapped class", names, is_text=True), *columns[k : k + across]],
                 title=f"Error matrix, in {unit}{', continued' * bool(k)}",
                 caption=words.provenance,
                 sums=[len(classes)],
             )
-            for k in range(0, len(columns), _MATRIX_COLUMNS)
+            for k in range(0, len(columns), across)
         ]
     return tables

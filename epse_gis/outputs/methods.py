@@ -130,7 +130,7 @@ def _strata_sentences(words: Wording, record: dict[str, Any]) -> str:
         if settings["breaks"] is None:
             rule = f"set from the pixel predictions by {_RULES[settings['break_rule']]}"
         breaks = ", ".join(f"{value:.4g}" for value in result.breaks)
-        breaks += f" ({words.plot_unit(model['response'])})"
+        breaks += f" ({words.response_unit(model)})"
         text += f"Breaks at {breaks}, {rule}, defined {len(result.breaks) + 1} strata. "
     if model.get("classes"):
         text += f"Its {len(model['classes'])} classes were the strata. "

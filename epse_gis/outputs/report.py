@@ -120,8 +120,8 @@ def _predicted(words: Wording, model: dict[str, Any] | None) -> str:
     """What the breaks divide, with its unit."""
     if not model or model.get("classes"):
         return ""
-    unit = words.plot_unit(model["response"])
-    unit = "share, from 0 to 1" if unit == SHARE or model["family"] == "binomial" else unit
+    unit = words.response_unit(model)
+    unit = "share, from 0 to 1" if unit == SHARE else unit
     return f"predicted {words.title(model['response'])} ({unit})"
 
 

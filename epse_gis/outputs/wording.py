@@ -123,13 +123,15 @@ class Wording:
             )
         return f"{text} To name the unit of a column, give --measured-in COLUMN=UNIT."
 
-    def plot_unit(self, name: str) -> str:
-        """Of a variable's values on a plot, and so of its predictions."""
-        key = name.casefold()
+    def response_unit(self, model: Row) -> str:
+        """That of the model's predictions. Its response need not be among the estimates."""
+        if model["family"] == "binomial":
+            return SHARE
+        key = model["response"].casefold()
         stated = (text.partition("=") for text in self._settings.get("measured_in") or ())
         known = {column.casefold(): unit for column, _, unit in stated}
         known = {} if self._settings.get("tree_list") else known  # those may be of one tree
-        if self.is_fia and (found := catalogue.definition(name)):
+        if self.is_fia and (found := catalogue.definition(key)):
             known[key] = found.measurement(self.result.area_unit, "forest").mean
         known |= {row["variable"].casefold(): row["mean_unit"] for row in self.ours}
         return self._typeset(known.get(key) or UNSTATED)

@@ -148,6 +148,7 @@ def test_the_methods_tell_of_trees_filters_and_states(results):
         words(body_of(results[name]).find("p[@id='methods']")) for name in ("trees", "fia", "model")
     )
     assert "(per_ha), and summed over its plot" in trees and "(dbh >= 30)" in trees
+    assert "(share), set from" in trees  # though the response is not among its estimates
     assert "tree" not in model and "the condition" not in model
     assert all(f"(Synthetic {side}, 2019 to 2024)" in fia for side in ("West", "East"))
 
