@@ -182,7 +182,7 @@ class Figure(NamedTuple):
     def doubt(self) -> float:
         """The standard error or, where that is 0, what the interval tells of it. Else 0."""
         doubts = self.se, (self.upper - self.lower) / 4
-        return next((each for each in doubts if each > 1e-12 * abs(self.value)), 0)
+        return next((each for each in doubts if 1e-12 * abs(self.value) < each < math.inf), 0)
 
 
 class Written(NamedTuple):
