@@ -5,6 +5,7 @@ import queue
 import re
 import subprocess
 import threading
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ _STEPS = {
     "Reading": (0, 50),
     "Classifying": (50, 90),
     "Counting": (0, 95),
+    "Drawing": (95, 100),
     "Writing the map": (90, 97),
 }
 
@@ -28,7 +30,7 @@ def default_command() -> str:
     return recorded.read_text(encoding="utf-8").strip() if recorded.exists() else "epse"
 
 
-def run_epse(arguments: list[str], feedback: Any) -> bool:
+def run_epse(arguments: list[str], feedback: Any, warn: Callable[[str], None]) -> bool:
     """False if the user cancelled."""
     command = (ProcessingConfig.getSetting(SETTING) or default_command()).strip('"')
     prefix = [command, "-m", "epse_gis"] if Path(command).name.startswith("python") else [command]
@@ -52,13 +54,16 @@ def run_epse(arguments: list[str], feedback: Any) -> bool:
             "Settings > Options > Processing > Providers > EPSE."
         ) from None
     with process:
-        messages = _follow(process, feedback)
+        messages = _follow(process, feedback, warn)
     if process.returncode and not feedback.isCanceled():
-        raise QgsProcessingException("\n".join(messages[-10:]))
+        ended = f"epse ended with status {process.returncode}, and gave no reason."
+        raise QgsProcessingException("\n".join(messages[-10:]) or ended)
     return not process.returncode
 
 
-def _follow(process: "subprocess.Popen[str]", feedback: Any) -> list[str]:
+def _follow(
+    process: "subprocess.Popen[str]", feedback: Any, warn: Callable[[str], None]
+) -> list[str]:
     """A thread reads, so that Cancel works while the process is silent."""
     lines: queue.Queue[str] = queue.Queue()
 
@@ -81,8 +86,9 @@ def _follow(process: "subprocess.Popen[str]", feedback: Any) -> list[str]:
             start, end = _STEPS.get(step, (0, 100))
             feedback.setProgress(start + (end - start) * int(percent) / 100)
         elif line.startswith("warning: "):
-            feedback.pushWarning(line)
+            warn(line)
         else:
-            feedback.pushConsoleInfo(line)
+            # The log is HTML, which would close the gaps between a table's columns.
+            feedback.pushConsoleInfo(re.sub(r"  +", lambda gap: "\xa0" * len(gap[0]), line))
             messages.append(line)
     return messages

@@ -1,10 +1,14 @@
-"""Register the algorithm, and the setting that says where `epse` is."""
+"""Register the forms, and the setting that says where `epse` is."""
 
 from processing.core.ProcessingConfig import ProcessingConfig, Setting
 from qgis.core import QgsApplication, QgsProcessingProvider
 
-from .algorithm import ClassifyAndEstimate
+from .accuracy import AssessMap, AssessSample
 from .command import SETTING, default_command
+from .models import ClassifyAndEstimate, MapClasses
+from .sampling import AddPlots, DrawSample
+
+_FORMS = (ClassifyAndEstimate, MapClasses, AssessMap, DrawSample, AssessSample, AddPlots)
 
 
 class Provider(QgsProcessingProvider):
@@ -27,7 +31,8 @@ class Provider(QgsProcessingProvider):
         ProcessingConfig.removeSetting(SETTING)
 
     def loadAlgorithms(self) -> None:
-        self.addAlgorithm(ClassifyAndEstimate())
+        for form in _FORMS:
+            self.addAlgorithm(form())
 
 
 class Plugin:

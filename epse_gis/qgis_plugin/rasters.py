@@ -9,23 +9,38 @@ from osgeo import gdal
 from qgis import core
 
 _LANDSAT_FILE = re.compile(r"(?i)L[COTEM]0\d_L[12]")
+_ALL_BANDS = re.compile(r"(?<![\w.])\.(?![\w.])")  # the dot of `forest ~ .`
 
 
-def raster_flags(layer: Any, requests: str) -> list[str]:
-    """`requests` is the text of the model, of the condition and of any further options."""
+def raster_flags(layer: Any, model: str, conditions: str) -> list[str]:
+    """`conditions` is the text of 'Keep pixels where' and of any further options."""
     provider, bands = layer.dataProvider(), range(1, layer.bandCount() + 1)
     own_name = _identifier(layer.name()) if len(bands) == 1 else ""
     flags = [f"--raster={own_name}{'=' if own_name else ''}{layer.source()}"]
-    has_own_crs = layer.crs().isValid() and layer.crs() != provider.crs()
-    if not has_own_crs and not any(_has_own_nodata(provider, band) for band in bands):
+    if not _has_own_crs(layer) and not any(_has_own_nodata(provider, band) for band in bands):
         return flags
     names = {1: own_name} if own_name else _band_names(layer)
-    if has_own_crs:
-        flags.append(f"--raster-crs={names[1]}={_crs_text(layer.crs())}")
+    flags += _crs_flags(layer, names[1])
+    requests = f"{model} {conditions}"
     for band, name in names.items():
-        if name in re.findall(r"\w+", requests):  # a band that nothing reads masks nothing
+        # A band that nothing reads masks nothing.
+        if _ALL_BANDS.search(model) or name in re.findall(r"\w+", requests):
             flags += _nodata_flags(layer, band, name, requests)
     return flags
+
+
+def map_flags(layer: Any) -> list[str]:
+    _dataset(layer)  # refuses a map from a web service
+    own = [*_crs_flags(layer, "map"), *_nodata_flags(layer, 1, "map", "")]
+    return [f"--map={layer.source()}", *own]
+
+
+def _has_own_crs(layer: Any) -> bool:
+    return bool(layer.crs().isValid() and layer.crs() != layer.dataProvider().crs())
+
+
+def _crs_flags(layer: Any, name: str) -> list[str]:
+    return [f"--raster-crs={name}={_crs_text(layer.crs())}"] if _has_own_crs(layer) else []
 
 
 def _has_own_nodata(provider: Any, band: int) -> bool:

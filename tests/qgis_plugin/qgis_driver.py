@@ -1,4 +1,4 @@
-"""Runs inside QGIS's own Python for test_qgis.py: `qgis_driver.py TASK ARGUMENTS`. Prints JSON."""
+"""Runs inside QGIS's own Python for the tests: `qgis_driver.py TASK ARGUMENTS`. Prints JSON."""
 
 import json
 import os
@@ -109,9 +109,16 @@ def layers(plugins, folder, trials):
     return found
 
 
+def forms(plugins, folder):
+    from qgis_analyst import work_through
+
+    processing, _loaded = start(plugins)
+    return work_through(processing, Path(folder))
+
+
 if __name__ == "__main__":
     application = core.QgsApplication([], False)
     application.initQgis()
-    task = {"legend": legend, "plugin": plugin, "layers": layers}[sys.argv[1]]
+    task = {"legend": legend, "plugin": plugin, "layers": layers, "forms": forms}[sys.argv[1]]
     print(json.dumps(task(*sys.argv[2:])), flush=True)
     os._exit(0)  # QGIS can crash while Python tears its objects down

@@ -3,43 +3,15 @@
 import configparser
 import json
 import math
-import os
 import re
-import shutil
-import subprocess
-import zipfile
 
 import numpy as np
 import pandas as pd
 import pytest
 import rasterio
-from support import ROOT, UTM, close
+from support import UTM, close
 
 import epse_gis
-
-
-@pytest.fixture
-def qgis(tmp_path):
-    python = os.environ.get("EPSE_QGIS_PYTHON", "/usr/bin/python3")
-    if (
-        not shutil.which(python)
-        or subprocess.run([python, "-c", "import qgis.core"], capture_output=True).returncode
-    ):
-        pytest.skip("QGIS is not installed; EPSE_QGIS_PYTHON names its Python")
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(("GDAL_", "PROJ_"))}
-    environment |= {
-        "QT_QPA_PLATFORM": "offscreen",
-        "QGIS_CUSTOM_CONFIG_PATH": str(tmp_path),
-        "HOME": str(tmp_path),
-    }
-
-    def call(*arguments):
-        command = [python, ROOT / "tests/qgis_plugin/qgis_driver.py", *arguments]
-        done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
-        assert done.returncode == 0, done.stderr
-        return json.loads(done.stdout.splitlines()[-1])
-
-    return call
 
 
 def test_the_map_opens_with_one_legend_entry_per_stratum(qgis, project):
@@ -58,14 +30,6 @@ def test_a_map_of_classes_opens_with_their_names_and_colours(qgis, project):
     )
     found = qgis("legend", result.folder / "strata.tif")
     assert found["labels"] == [*names, "no imagery"] and found["colours"][:3] == colours
-
-
-@pytest.fixture
-def plugins(epse, tmp_path):
-    assert epse("plugin", tmp_path / "plugin.zip")[0] == 0
-    with zipfile.ZipFile(tmp_path / "plugin.zip") as archive:
-        archive.extractall(tmp_path / "plugins")
-    return tmp_path / "plugins"
 
 
 def test_the_plugin_gives_the_estimates_of_the_command_line(qgis, plugins, project, epse, tmp_path):
@@ -150,4 +114,4 @@ def test_the_plugin_admits_qgis_4_and_names_its_enums_as_qt6_needs(plugins):
     metadata.read(plugins / "epse_processing/metadata.txt")
     assert metadata["general"]["qgisMaximumVersion"] == "4.99"
     source = "".join(file.read_text() for file in plugins.rglob("*.py"))
-    assert not re.findall(r"PyQt5|Qgs\w+\.(?:Flag|Type|WKT_)[A-Z]\w+", source)
+    assert not re.findall(r"PyQt5|Qgs\w+\.(?:(?:Flag|Type|WKT_)[A-Z]\w+|Double|Folder)", source)
