@@ -26,7 +26,6 @@ _FIELD_OF_FLAG = {
     "--raster": "RASTERS",
     "--map": "CLASS_MAP",
     "--missing": "SKIP_UNLABELLED",
-    "--target-area-error": "AREA_TARGETS",
     "--expected": "ACCURACIES",
     "--add-to": "SAMPLE",
     "--out": "OUTPUT",

@@ -37,6 +37,9 @@ The folder also receives report.html. Read its warnings before you publish the n
             fields.plot_id(),
             fields.text("MODEL", "Model, such as forest ~ red + nir", optional=False),
             fields.column("ESTIMATE", "Variables to estimate", several=True),
+            fields.text(
+                "MEASURED_IN", "What they are measured in, such as volume=m3/ha; age=years"
+            ),
             fields.boundary(),
             *fields.units(),
             fields.area_unit("Plot values are per"),

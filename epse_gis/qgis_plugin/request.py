@@ -10,7 +10,8 @@ from .fields import AUTOMATIC, flag
 from .vectors import save_copy
 
 # The forms read these themselves. Every other field fills the option of its name.
-_NO_OPTIONS = ("EXTRA", "OUTPUT", "CLASS", "TERMS", "PLAN_ONLY", "ACCURACIES", "AREA_TARGETS")
+_NO_OPTIONS = ("EXTRA", "OUTPUT", "CLASS", "TERMS", "PLAN_ONLY", "ACCURACIES")
+_LISTS = ("TARGET_AREA_ERROR", "MEASURED_IN")  # with ; between their entries
 _SWITCHES = {"SKIP_UNLABELLED": "--missing=drop"}
 
 
@@ -68,6 +69,8 @@ class Request:
             # Later releases of QGIS deprecate the second name.
             is_new = hasattr(self._form, "parameterAsStrings")
             values = self.value("Strings" if is_new else "Fields", name)
+        elif name in _LISTS:
+            values = [entry.strip() for entry in self.text(name).split(";")]
         elif kind in ("field", "string", "number", "file"):
             values = [self.text(name)]
         return [f"{flag(name)}={value}" for value in values if value]

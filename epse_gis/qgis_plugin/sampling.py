@@ -30,8 +30,7 @@ class _SampleForm(Form):
     def own_arguments(self, request: Request) -> list[str]:
         if self.writes_files(request):
             _check_folder(request)
-        targets = filter(None, map(str.strip, request.text("AREA_TARGETS").split(";")))
-        return [f"--target-area-error={target}" for target in targets]
+        return []
 
 
 class DrawSample(_SampleForm):
@@ -150,7 +149,7 @@ def _size_fields(title: str) -> list[Any]:
     return [
         fields.whole("SIZE", title, 2),
         fields.decimal("TARGET_ACCURACY_SE", "Target SE of overall accuracy, such as 0.02"),
-        fields.text("AREA_TARGETS", "Target SE of an area in percent, such as forest=5"),
+        fields.text("TARGET_AREA_ERROR", "Target SE of an area in percent, such as forest=5"),
     ]
 
 

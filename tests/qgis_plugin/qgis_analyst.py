@@ -133,7 +133,7 @@ def round_trip(run, folder, cover, west):
     sample.startEditing()
     found["second"] = run("assess_sample", **results, OVERWRITE=True)
 
-    target = {"FROM_RUN": results["OUTPUT"], "AREA_TARGETS": "forêt=5; open=5;"}
+    target = {"FROM_RUN": results["OUTPUT"], "TARGET_AREA_ERROR": "forêt=5; open=5;"}
     found["add"] = run("add_plots", SAMPLE=sample, **target, OUTPUT=str(folder / "more"))
     more = {"SAMPLE": found["add"]["outputs"]["POINTS"], "OUTPUT": str(folder / "partial")}
     found["partial"] = run("assess_sample", **more)

@@ -48,6 +48,7 @@ def plugin(plugins, project):
         "ID": "plot_id",
         "MODEL": "forest ~ red + nir + swir + elev + I(elev**2)",
         "ESTIMATE": ["forest", "volume"],
+        "MEASURED_IN": "volume=m3/ha",
         "UNITS": str(folder / "counties.geojson"),
         "UNIT_FIELD": "county",
         "STRATA": 4,
