@@ -93,7 +93,8 @@ def tl2cgen(folder, _):
     import treelite
 
     def load(forest):
-        library = folder / f"forest-{joblib.hash(forest)}.so"
+        trees = [(each.tree_.threshold, each.tree_.value) for each in forest.estimators_]
+        library = folder / f"forest-{joblib.hash(trees)}.so"
         if not library.exists():
             model, options = (
                 treelite.sklearn.import_model(forest),
