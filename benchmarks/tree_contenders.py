@@ -17,7 +17,14 @@ from contenders import CORES
 PEERS = {"onnx_runtime": "onnxruntime, skl2onnx", "tl2cgen": "tl2cgen, treelite"}
 PIXELS, SLICE = 2**21, 2**18
 
-whole_run, predict_alone = contenders.ours_forest, contenders.forest_predict
+predict_alone = contenders.forest_predict
+
+
+def whole_run(folder, out):
+    """Importing numba is start-up, as for any library. Loading the kernel is part of the run."""
+    import numba  # noqa: F401
+
+    return contenders.ours_forest(folder, out)
 
 
 def save_forest(folder, _):
