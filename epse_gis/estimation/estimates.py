@@ -121,8 +121,6 @@ class Tabulator:
             plain = measure.unfiltered()
             unfiltered = self._question(replace(block, measure=plain, groups=Groups(plain, ())))
         of_region = unfiltered.weighted(question.weighting.stratified)
-        if not ungrouped.keeps_plots_whole(measure.top):
-            of_region = question.weighted(question.weighting.stratified)
         yield from self._direct_rows(block, of_region)
 
         plots = np.bincount(survey.placement.unit[keep], minlength=len(survey.frame.units))
@@ -137,23 +135,23 @@ class Tabulator:
 
         if by and all(column in measure.top.keys for column in by):
             groups, step = Groups(measure, by), max(_VALUES_AT_ONCE // len(keep), 1)
-            guide = of_region if groups.keeps_plots_whole(measure.top) else None
             pairs = zip(*(groups.labels(groups.codes, n) for n in ((), self._names)), strict=True)
             self._group_names |= {code: name for code, name in pairs if name != code}
             for start in range(0, len(groups.codes), step):
                 codes = groups.codes[start : start + step]
-                yield from self._direct_rows(replace(block, groups=groups, codes=codes), guide)
+                yield from self._direct_rows(replace(block, groups=groups, codes=codes), of_region)
 
-    def _direct_rows(self, block: _Block, ungrouped: Weighted | None) -> Iterator[pd.DataFrame]:
+    def _direct_rows(self, block: _Block, ungrouped: Weighted) -> Iterator[pd.DataFrame]:
         """For the region, and for the units that have estimates of their own."""
         weightings = self.weigh(block.keep)
         has_local = self._survey.frame.has_units and weightings.local is not None
+        is_part = not block.groups.keeps_plots_whole(block.measure.top)
         tally: _Tally | None = None
         for per_unit in (False, True) if has_local else (False,):
             question = self._question(replace(block, per_unit=per_unit))
             if tally is None or weightings.local is not weightings.regional:
                 tally = self._tally(block, question)
-            question = replace(question, values=tally.values, ungrouped=ungrouped)
+            question = replace(question, values=tally.values, ungrouped=ungrouped, is_part=is_part)
             answers = self._answers(question, small_area=False)
             rows = estimate_rows(_subjects(block, question, tally), answers, self._options)
             yield rows[rows["plots"] > 0]

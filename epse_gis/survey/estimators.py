@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from epse_gis.survey.intervals import Answer, Evidence, direct_answer
+from epse_gis.survey.intervals import Answer, direct_answer
 from epse_gis.survey.question import Question
 from epse_gis.survey.regression import greg, model_assisted
 from epse_gis.survey.small_area import eblup, unit_regression
@@ -11,17 +11,15 @@ from epse_gis.survey.small_area import eblup, unit_regression
 
 def post_stratified(question: Question) -> Answer:
     """Eqs. (3), (5), (7) and (8)."""
-    own = question.weighted(question.weighting.stratified)
-    rival = question.weighted(question.rival.stratified) if question.rival else None
-    return direct_answer(Evidence(own, rival, question.ungrouped), question.span)
+    rival = question.rival.stratified if question.rival else None
+    return direct_answer(question.evidence(question.weighting.stratified, rival), question.span)
 
 
 def horvitz_thompson(question: Question) -> Answer | None:
     """Without strata. The plain mean of a sample that was allocated by them is no estimate."""
     if question.survey.is_allocated:
         return None
-    own = question.weighted(question.weighting.plain)
-    return direct_answer(Evidence(own, None, question.ungrouped), question.span)
+    return direct_answer(question.evidence(question.weighting.plain), question.span)
 
 
 class Estimator(NamedTuple):

@@ -44,6 +44,7 @@ class Evidence:
     ungrouped: Weighted | None = None  # shows better than a small group what a plot can hold
     unseen: Floats | float = 0.0  # the value of one more plot, that the sample may well have missed
     reach: Floats | None = None  # for a recall: 0 on the plots that could hold none of it, else 1
+    is_part: bool = False  # as a species is of a plot, so the whole plot is only a last resort
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -58,7 +59,7 @@ class Evidence:
         sides = self.own, self.rival, self.ungrouped
         own, rival, ungrouped = (s and Weighted(s.scope, change(s.values)) for s in sides)
         assert own is not None
-        return Evidence(own, rival, ungrouped)
+        return Evidence(own, rival, ungrouped, is_part=self.is_part)
 
 
 class Answer(NamedTuple):
@@ -157,12 +158,20 @@ def _margins(evidence: Evidence, ceiling: float, level: float) -> Margins:
 
 def _typical(evidence: Evidence, *, per_bottom: bool) -> Floats:
     """sum w y^2 / sum w y: the value of the plot that a random piece of the total lies on."""
-    scope, (top, bottom) = evidence.ungrouped or evidence.own
-    weight, size = np.abs(scope.calibration.weight), top
-    if per_bottom and bottom is not None:
-        size = top / np.where(bottom > 0, bottom, np.inf)
-    unseen = weight.mean() * evidence.unseen
-    return _over(weight @ (top * size) + unseen * evidence.unseen, weight @ top + unseen)
+
+    def of(side: Weighted) -> Floats:
+        scope, (top, bottom) = side
+        weight, size = np.abs(scope.calibration.weight), top
+        if per_bottom and bottom is not None:
+            size = top / np.where(bottom > 0, bottom, np.inf)
+        unseen = weight.mean() * evidence.unseen
+        return _over(weight @ (top * size) + unseen * evidence.unseen, weight @ top + unseen)
+
+    whole = of(evidence.ungrouped or evidence.own)
+    if not evidence.is_part:
+        return whole
+    own = of(evidence.own)
+    return np.where(own > 0, own, whole)
 
 
 def _score(evidence: Evidence, level: float) -> Margins:
@@ -220,8 +229,10 @@ def _dispersion(evidence: Evidence, share: Floats, plots: Floats) -> Floats:
 
 def _change_margins(evidence: Evidence, span: Span, level: float) -> Margins:
     """Growth is common and small, and felling rare and large: the rarer part may take a stock."""
-    top = (evidence.ungrouped or evidence.own).values.top
-    largest = np.maximum(_over((top**2).sum(axis=0), np.abs(top).sum(axis=0)), span.stock)
+    top, stock = (evidence.ungrouped or evidence.own).values.top, span.stock
+    if evidence.is_part:
+        top, stock = evidence.own.values.top, 0.0
+    largest = np.maximum(_over((top**2).sum(axis=0), np.abs(top).sum(axis=0)), stock)
 
     def part(sign: int) -> Evidence:
         own = evidence.changed(lambda v: v._replace(top=np.maximum(sign * v.top, 0)))

@@ -10,7 +10,7 @@ import numpy as np
 from epse_gis.arrays import Floats, Ints
 from epse_gis.survey.calibration import Calibration
 from epse_gis.survey.estimate import Values
-from epse_gis.survey.intervals import Weighted
+from epse_gis.survey.intervals import Evidence, Weighted
 from epse_gis.survey.span import Span
 from epse_gis.survey.tilting import calibration_scores
 from epse_gis.survey.variance import Scope
@@ -94,6 +94,11 @@ class Question:
     is_response: bool = False  # the values are what the model predicts
     rival: Weighting | None = None  # the same units under `survey.rival`
     ungrouped: Weighted | None = None
+    is_part: bool = False  # a group or a filter keeps only a part of some plots' values
+
+    def evidence(self, own: Calibration, rival: Calibration | None = None) -> Evidence:
+        other = rival and self.weighted(rival)
+        return Evidence(self.weighted(own), other, self.ungrouped, is_part=self.is_part)
 
     def weighted(self, calibration: Calibration) -> Weighted:
         return Weighted(Scope(calibration, self.per_unit), self.values(calibration))

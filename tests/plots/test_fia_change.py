@@ -167,6 +167,17 @@ def test_lost_land_is_known_by_its_earlier_visit(unzipped):
     assert warned(epse_gis.run(**options, where="OWNGRPCD == 40"), "write prev.OWNGRPCD")
 
 
+def test_the_interval_of_a_species_is_of_its_own_size_and_never_empty(unzipped):
+    names = "net_growth_volume,harvest_removals_volume"
+    table = epse_gis.run(fia=unzipped / "ri_trees", estimate=names, by="SPCD").estimates
+    table = table.query("unit == '(all)' and estimator == 'ps'")
+    common = table.query("variable == 'net_growth_volume' and plots >= 10")
+    widths = (common["mean_upper"] - common["mean_lower"]) / (2 * 1.96 * common["mean_se"])
+    assert len(widths) > 10 and widths.between(1, 2.5).all()
+    uncut = table.query("variable == 'harvest_removals_volume' and mean == 0")
+    assert len(uncut) > 20 and (uncut["mean_upper"] > 0).all()
+
+
 def test_cut_trees_keep_a_size(unzipped):
     options = {"fia": unzipped / "ri_trees", "estimate": "removals_trees"}
     whole, large, small = (
