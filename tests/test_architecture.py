@@ -24,7 +24,7 @@ MAY_IMPORT = {
     "scan": BASE | {"raster", "region", "survey"},
     "simulation": BASE | {"survey", "model"},
     "estimation": BASE | {"settings", "survey", "tables", "plots"},
-    "outputs": BASE | {"settings", "survey", "estimation"},
+    "outputs": BASE | {"settings", "survey", "plots", "estimation"},
     "result": {"estimation", "outputs"},
     "stages": BASE | STEPS | RESULTS,
     "sampling": BASE | STEPS | RESULTS | {"stages"},

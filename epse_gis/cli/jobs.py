@@ -7,13 +7,15 @@ from epse_gis.cli.parser import given_options
 from epse_gis.cli.progress import open_progress
 from epse_gis.errors import InputError, collect_warnings, counted, without_secrets
 from epse_gis.result import Result
+from epse_gis.sampling.labels import with_labelled_copy
 from epse_gis.settings.loading import load_settings
 
 
 def run(arguments: Namespace) -> None:
     from epse_gis.commands.run import run_job
 
-    settings = load_settings(arguments.project, given_options(arguments))
+    options = given_options(arguments)
+    settings = with_labelled_copy(load_settings(arguments.project, options), options)
     with open_progress(quiet=settings.quiet, lines=arguments.progress_lines) as progress:
         result = run_job(settings, progress)
     show(result, quiet=settings.quiet)
@@ -31,8 +33,8 @@ def check(arguments: Namespace) -> None:
 
     problems: list[str] = []
     with collect_warnings() as warnings:
-        settings = load_settings(arguments.project, given_options(arguments), problems)
-        findings = check_inputs(settings)
+        options = given_options(arguments)
+        findings = check_inputs(load_settings(arguments.project, options, problems), options)
     problems += findings.problems
     lines = findings.lines + ["No problem found."] * (not problems)
     print(without_secrets("\n".join(lines)), flush=True)

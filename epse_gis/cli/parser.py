@@ -94,9 +94,9 @@ def build_parser() -> argparse.ArgumentParser:
     _add_options(init, OPTIONS)
 
     _add_project(
-        _command(commands, "check", "labelled", "describe the inputs and every problem in them")
+        _command(commands, "check", "jobs", "describe the inputs and every problem in them")
     )
-    run = _command(commands, "run", "labelled", "classify, count and estimate")
+    run = _command(commands, "run", "jobs", "classify, count and estimate")
     _add_project(run)
     sample = _command(commands, "sample", "sample", "plan and draw a sample of plots")
     _add_project(sample, SAMPLE_OPTIONS)

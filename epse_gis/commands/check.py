@@ -1,7 +1,7 @@
 """Describe the inputs and find every problem that shows without a scan."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
@@ -22,6 +22,7 @@ from epse_gis.raster.grid import Window
 from epse_gis.raster.probe import patchwork
 from epse_gis.raster.stack import Stack, check_band_names, check_bands_exist
 from epse_gis.region.region import Region
+from epse_gis.sampling.labels import with_labelled_copy
 from epse_gis.scan.canvas import Canvas
 from epse_gis.settings.loading import conflicts
 from epse_gis.settings.schema import Settings
@@ -59,7 +60,8 @@ class Findings:
             return None
 
 
-def check_inputs(settings: Settings) -> Findings:
+def check_inputs(settings: Settings, given: Mapping[str, Any]) -> Findings:
+    """`given` are the options that did not come from a project file."""
     found, settings = Findings(problems=conflicts(settings)), inputs.with_defaults(settings)
     settings = found.attempt(inputs.with_all_bands, settings) or replace(settings, model=None)
     formula = found.attempt(Formula.parse, settings.model) if settings.model else None
@@ -68,6 +70,10 @@ def check_inputs(settings: Settings) -> Findings:
     with gdal_settings():
         canvas = _check_rasters(found, settings, formula)
     found.attempt(inputs.load_legend, settings)
+    labelled = found.attempt(with_labelled_copy, settings, given)
+    if labelled is None:  # all else that the plots could be faulted for follows from that
+        return found
+    settings = labelled
     has_plots = getattr(settings, kind_named(vars(settings)).option) is not None
     if has_plots and (inventory := found.attempt(inputs.load_inventory, settings)):
         found.lines.append(f"Plots: {len(inventory):,} in {inventory.table.name}")

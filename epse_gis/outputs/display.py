@@ -5,12 +5,9 @@ import html
 from epse_gis.errors import counted
 from epse_gis.estimation.results import ResultTables
 from epse_gis.outputs import estimate_tables, map_tables
-from epse_gis.outputs.estimate_tables import is_featured
-from epse_gis.outputs.shown import Shown, fixed, interval_name, rounded, wrapped
+from epse_gis.outputs.shown import Shown, interval_name, wrapped
 from epse_gis.outputs.wording import Wording
 from epse_gis.survey.frame import ALL, USED
-
-__all__ = ["Shown", "as_html", "as_text", "fixed", "is_featured", "rounded"]
 
 _ROWS, _TABLES = 40, 6
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from epse_gis.arrays import Array
 from epse_gis.estimation.results import ResultTables
-from epse_gis.outputs.display import is_featured
+from epse_gis.outputs.estimate_tables import is_featured
 from epse_gis.survey.frame import ALL
 
 _MOST_VARIABLES, _MOST_COLUMNS = 300, 1990  # SQLite allows 2,000 columns

@@ -1,6 +1,5 @@
 """A methods paragraph that states what this run did, to paste into a publication."""
 
-import re
 from typing import Any
 
 from epse_gis.estimation.results import ResultTables
@@ -79,9 +78,6 @@ def methods_text(words: Wording, record: dict[str, Any]) -> tuple[str, list[str]
 def _plot_sentences(words: Wording, record: dict[str, Any]) -> list[str]:
     result, settings = words.result, record["settings"]
     inventory = unfiltered(record["inventory"])
-    if words.is_fia:  # a reader needs the states and years, which only the source has
-        named = words.provenance.removeprefix("FIA ").rpartition(": ")[0]
-        inventory = re.sub(r"evaluations? \d.*?(?= of )", lambda _: named, inventory, count=1)
     sentences = [inventory] * bool(inventory)
     if settings["tree_list"]:
         sentences.append(

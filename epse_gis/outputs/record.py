@@ -16,7 +16,7 @@ from epse_gis.settings.values import as_written, is_address, one_by_one, relativ
 from epse_gis.version import __version__
 
 RECORD = "run.json"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HASH_WHOLE_BYTES = 2**24
 _END_BYTES = 2**16
 _LIBRARIES = (

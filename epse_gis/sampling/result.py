@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from epse_gis.outputs.display import Shown, fixed, rounded
+from epse_gis.outputs.shown import Shown, fixed, rounded
 from epse_gis.survey.frame import ALL
 
 _SCREEN_ROWS = 60

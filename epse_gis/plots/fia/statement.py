@@ -29,10 +29,8 @@ def coverage(options: PlotOptions, variables: Collection[Definition]) -> str:
 
 
 def methods(evaluations: Sequence[Evaluation], covered: str, *, is_change: bool) -> str:
-    numbers = listing((each.evalid for each in evaluations if each.evalid), 60)
-    whose = f"evaluation{'s' * (len(evaluations) > 1)} {numbers} of " * bool(numbers)
     missed = "Land not sampled at both visits was" if is_change else "Nonsampled conditions were"
     return (
-        f"The plots were those of {whose}the FIA database, and the estimates cover {covered}. "
-        f"{missed} compensated for within each stratum."
+        f"The data were the {evaluations_named(evaluations)} of the FIA database, and the "
+        f"estimates cover {covered}. {missed} compensated for within each stratum."
     )
