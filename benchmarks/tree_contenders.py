@@ -100,8 +100,7 @@ def tl2cgen(folder, _):
     import treelite
 
     def load(forest):
-        trees = [(each.tree_.threshold, each.tree_.value) for each in forest.estimators_]
-        library = folder / f"forest-{joblib.hash(trees)}.so"
+        library = folder / f"forest-{joblib.hash(forest)}.so"
         if not library.exists():
             model, options = (
                 treelite.sklearn.import_model(forest),

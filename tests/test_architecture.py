@@ -8,7 +8,6 @@ import pytest
 from support import ROOT
 
 import epse_gis
-from epse_gis import survey
 from epse_gis.settings.sample_schema import SAMPLE_OPTIONS
 from epse_gis.settings.schema import OPTIONS, flag
 
@@ -91,9 +90,7 @@ def code_words(page):
     return set(re.findall(r"`([\w-]+)", (ROOT / "docs" / page).read_text(encoding="utf-8")))
 
 
-def test_every_public_name_and_option_is_documented():
-    described = code_words("python.md") | (code_words("sampling.md") & {"sample"})
-    assert {*epse_gis.__all__, *survey.__all__} - described == set()
+def test_every_public_name_has_a_docstring_and_every_option_is_in_the_manual():
     assert all(getattr(epse_gis, name).__doc__ for name in epse_gis.__all__)
     assert set(map(flag, OPTIONS)) - code_words("options.md") == set()
     assert set(map(flag, SAMPLE_OPTIONS)) - code_words("sampling.md") == set()

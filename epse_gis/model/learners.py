@@ -16,7 +16,7 @@ from epse_gis.model.predictor import Predictor
 from epse_gis.model.trees.ensemble import kind_of
 from epse_gis.model.trees.predictor import TreePredictor
 
-_PLOTS_FOR_THREADS = 2500  # with fewer, a fit is mostly Python, which threads cannot share
+_PLOTS_FOR_THREADS = 500  # with fewer, a fit is mostly Python, which threads cannot share
 
 
 @dataclass(frozen=True)
