@@ -1,6 +1,7 @@
 """Clean inputs raise only the warnings that are true of them."""
 
 import pytest
+from support import World, warned
 
 import epse_gis
 
@@ -52,3 +53,9 @@ def test_the_demo_warns_only_of_its_cloud(epse, tmp_path):
     status, _, errors = epse("demo", tmp_path)
     assert status == 0
     assert_only(errors.splitlines(), ["has no imagery"])
+
+
+def test_a_forest_does_not_make_a_random_sample_look_uneven(tmp_path):
+    world = World(tmp_path, shape=(200, 200), plots=1000)
+    result = world.run(learner="random-forest", breaks=[0.1, 0.3, 0.5, 0.7, 0.9])
+    assert not warned(result, "not spread")

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from epse_gis.plots.measurement import Glossary
+
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ResultTables:
@@ -21,3 +23,4 @@ class ResultTables:
     folder: Path | None = None
     source: str = ""
     class_areas: pd.DataFrame | None = None
+    _glossary: Glossary = field(default_factory=Glossary)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from epse_gis.errors import listing
 from epse_gis.estimation.results import ResultTables
 from epse_gis.outputs.shown import Figure
-from epse_gis.plots.fia import catalogue
 from epse_gis.plots.measurement import SHARE, TIMES, YEARLY, area_plural
 from epse_gis.survey.frame import ALL
 
@@ -25,25 +24,6 @@ ESTIMATOR_NAMES = {
     "eblup": "small-area model (EBLUP)",
 }
 _CLASS = re.compile(r"(.*?[^<>!=])=(?!=)(.+)", re.DOTALL)
-_FIA_QUANTITIES = {
-    "trees": "number of trees",
-    "seedlings": "number of seedlings",
-    "volume": "net volume",
-    "biomass": "aboveground dry biomass",
-    "carbon": "aboveground carbon",
-    "sawlog_board_feet": "sawlog volume",
-    "forest": "area of plots with forest",
-}
-_FIA_COLUMNS = {
-    "SPCD": "species",
-    "SPGRPCD": "species group",
-    "FORTYPCD": "forest type",
-    "OWNGRPCD": "owner group",
-    "OWNCD": "owner",
-    "STDSZCD": "stand size",
-    "STATECD": "state",
-    "COUNTYCD": "county",
-}
 
 
 class Scale(NamedTuple):
@@ -88,6 +68,7 @@ class Wording:
 
     def __init__(self, result: ResultTables, settings: Row | None = None) -> None:
         self.result, self.is_page, self._settings = result, settings is not None, settings or {}
+        self._glossary = result._glossary
         self.is_fia = result.source.startswith("FIA ")
         self.provenance = unfiltered(result.source)  # for the tables that --where does not narrow
         self.area_unit = area_plural(result.area_unit)
@@ -131,8 +112,7 @@ class Wording:
         stated = (text.partition("=") for text in self._settings.get("measured_in") or ())
         known = {column.casefold(): unit for column, _, unit in stated}
         known = {} if self._settings.get("tree_list") else known  # those may be of one tree
-        if self.is_fia and (found := catalogue.definition(key)):
-            known[key] = found.measurement(self.result.area_unit, "forest").mean
+        known |= self._glossary.mean_units
         known |= {row["variable"].casefold(): row["mean_unit"] for row in self.ours}
         return self._typeset(known.get(key) or UNSTATED)
 
@@ -148,8 +128,8 @@ class Wording:
             top, bottom = name.split("/")
             per = "within its own area" if bottom == "1" else f"/ {self.title(bottom)}"
             return f"{self.title(top)} {per}"
-        if self.is_fia and (found := catalogue.definition(name)):
-            return _fia_title(name.lower(), found)
+        if name.casefold() in self._glossary.variables:
+            return self._glossary.variables[name.casefold()]
         return f"{match[1]}: {match[2]}" if (match := _CLASS.fullmatch(name)) else name
 
     def _subject(self, row: Row) -> Subject:
@@ -177,7 +157,7 @@ class Wording:
         return Subject(title, family, label, tuple(scales), is_ratio, bool(mean_unit))
 
     def _column(self, name: str) -> str:
-        plain = self.is_fia and _FIA_COLUMNS.get(name.upper())
+        plain = self._glossary.columns.get(name.upper())
         return f"{plain} ({name.upper()})" if plain else name
 
     def _typeset(self, unit: str) -> str:
@@ -193,12 +173,6 @@ def _quotient(name: str) -> str:
     if len(rest) > 1:
         return "unit of the numerator / unit of the denominator"
     return UNSTATED if rest == ["1"] else f"unit of {top} / unit of {rest[0]}"
-
-
-def _fia_title(name: str, found: catalogue.Definition) -> str:
-    if found.source == catalogue.COMPONENTS:
-        name = name.replace(f"{found.measure}_", f"{found.measure} of ")
-    return _FIA_QUANTITIES.get(name, name).replace("_", " ")
 
 
 def named(row: Row, column: str) -> list[str]:

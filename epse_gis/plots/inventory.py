@@ -18,6 +18,7 @@ from epse_gis.plots.locations import (
     rough_places,
 )
 from epse_gis.plots.measurable import Measurable
+from epse_gis.plots.measurement import Glossary
 from epse_gis.plots.tree_list import read_tree_list
 from epse_gis.plots.variable import Variable
 from epse_gis.settings.schema import PlotOptions
@@ -50,6 +51,7 @@ class Provenance(NamedTuple):
     files: tuple[str, ...] = ()  # read besides those that the options name
     summary: str = ""
     methods: str = ""
+    glossary: Glossary = Glossary()
 
 
 class Inventory(Measurable):

@@ -1,7 +1,7 @@
 """What a variable's mean and total are measured in."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from epse_gis.errors import InputError
 
@@ -63,3 +63,12 @@ class Measurement:
         if not self.amount:
             return Measurement(self.mean) if bottom.is_area else Measurement()
         return Measurement(f"{self.amount} per {bottom.each}{period}" if bottom.each else "")
+
+
+@dataclass(frozen=True)
+class Glossary:
+    """Plain words for an inventory's own names: variables in lower case, columns in upper."""
+
+    variables: dict[str, str] = field(default_factory=dict)
+    columns: dict[str, str] = field(default_factory=dict)
+    mean_units: dict[str, str] = field(default_factory=dict)

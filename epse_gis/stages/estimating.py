@@ -35,6 +35,7 @@ def estimate_all(study: Study, survey: Survey, auxiliary: Auxiliary | None = Non
             )
         elif not options.map_class:
             areas = _class_areas(study, estimates, strata, survey.other is not None)
+    provenance = inventory.provenance()
     return Result(
         estimates=estimates,
         strata=strata,
@@ -44,7 +45,8 @@ def estimate_all(study: Study, survey: Survey, auxiliary: Auxiliary | None = Non
         accuracy=accuracy,
         area_unit=survey.frame.area_unit,
         level=options.level,
-        source=inventory.provenance().summary,
+        source=provenance.summary,
+        _glossary=provenance.glossary,
     )
 
 

@@ -73,8 +73,8 @@ def check_overfitting(survey: Survey, study: Study, found: Stratification) -> di
     if not fitted.is_cross_fitted and looks_overfitted(plain, crossed, *evidence):
         warn(
             f"The model looks overfitted: the SE of '{fitted.recipe.formula.response}' "
-            f"is {plain:.3g} as reported, but {crossed:.3g} with cross-fitting. The intervals are "
-            "probably too narrow. Give --cross-fit, or use fewer terms."
+            f"is {plain:.3g} as reported, but {crossed:.3g} with cross-fitting. The standard "
+            "errors are probably too small. Give --cross-fit, or use fewer terms."
         )
     return standard_errors
 

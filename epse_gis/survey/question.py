@@ -97,7 +97,7 @@ class Question:
     is_part: bool = False  # a group or a filter keeps only a part of some plots' values
 
     def evidence(self, own: Calibration, rival: Calibration | None = None) -> Evidence:
-        other = rival and self.weighted(rival)
+        other = None if rival is None else self.weighted(rival)
         return Evidence(self.weighted(own), other, self.ungrouped, is_part=self.is_part)
 
     def weighted(self, calibration: Calibration) -> Weighted:

@@ -21,8 +21,12 @@ class Spread(NamedTuple):
 def spread_of(survey: Survey) -> Spread:
     """Against the plots to expect from each unit's own number, since units may differ in rate."""
     frame, placement = survey.frame, survey.placement
-    unit, stratum = placement.unit[placement.used], placement.map_stratum[placement.used]
-    found = np.bincount(stratum, minlength=len(frame.strata))
+    unit = placement.unit[placement.used]
+    # A forest pushes its own plots into the outer strata of the map. Cross-fitted ones are fair.
+    on_map, found = (
+        np.bincount(stratum[placement.used], minlength=len(frame.strata))
+        for stratum in (placement.map_stratum, placement.stratum)
+    )
     in_unit = np.bincount(unit, minlength=len(frame.units))
     size = _cluster_size(survey)
 
@@ -31,7 +35,7 @@ def spread_of(survey: Survey) -> Spread:
         return (in_unit / np.maximum(area.sum(axis=1), 1e-300)) @ area / size
 
     tested = np.ones(len(found), dtype=bool)
-    unvisited = (found == 0) & (expected(tested) >= _SURELY_HIT)
+    unvisited = (on_map + found == 0) & (expected(tested) >= _SURELY_HIT)
     due, drawn = expected(~unvisited), found / size
     # The floor keeps one plot in a tiny stratum from passing for a design.
     terms = (drawn - due) ** 2 / np.maximum(due, 1)

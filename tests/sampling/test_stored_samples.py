@@ -21,8 +21,8 @@ def test_a_stored_sample_is_drawn_again_enlarged_and_run(stored, tmp_path):
     for drawn in (again, larger[: len(plots)]):
         assert drawn[["x", "y"]].to_numpy().tolist() == places
 
-    plots["reference"] = ["forest", "open"] * (len(plots) // 2)
+    plots["forest"] = [1, 0] * (len(plots) // 2)
     plots.to_csv(folder / "sample/sample.csv", index=False)
-    area = plots.query("reference == 'forest'")["design_weight"].sum()
+    area = plots.query("forest == 1")["design_weight"].sum()
     result = epse_gis.run(folder / "sample/project.toml")
-    assert row_of(result, "reference=forest")["total"] == close(area)
+    assert row_of(result, "forest")["total"] == close(area)

@@ -68,9 +68,9 @@ class FiaInventory(FiaExtract):
         evaluations = choose_evaluations(database, options, self._needs)
         self._sample = sample = Sample(evaluations, _columns_named(options, asked))
         super().__init__(options, sample.table, sample.ids, "CN")
-        wanted = catalogue.named_in([*asked.variables, asked.response]).values()
+        self._wanted = catalogue.named_in([*asked.variables, asked.response])
         self._estimated = catalogue.named_in(asked.variables).values()
-        self._holdings = Holdings(sample, options, wanted)
+        self._holdings = Holdings(sample, options, self._wanted.values())
         self._has_own_strata = not asked.needs_places and not asked.has_counts
         self._adjustment = Adjustment(sample, self._holdings, self._needs, self._has_own_strata)
         self._scale = SQUARE_METRES[str(options.area_unit)] / SQUARE_METRES["acre"]
@@ -154,6 +154,7 @@ class FiaInventory(FiaExtract):
             tuple(self._sample.databases[0].files_read),
             f"{summary} {self._filter_summary()}".strip(),
             f"{methods} {self._filter_summary()}".strip(),
+            statement.glossary(self.options, self._wanted),
         )
 
     def group_names(self, column: str) -> dict[str, str]:
