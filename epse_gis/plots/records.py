@@ -36,6 +36,10 @@ class Column(NamedTuple):
     def labels(self, option: str = "") -> Labels:
         return self.link.table.classes(self.name, option)[self.link.rows]
 
+    def keys(self) -> Labels:
+        """Labels that join tables, and so need no look for two spellings of one."""
+        return self.link.table.labels(self.name)[self.link.rows]
+
     def label_for(self, text: str) -> str:
         """Warns of a text that no row has, since it is more often a slip than a rare class."""
         label, known = as_label(text), set(self.link.table.labels(self.name))

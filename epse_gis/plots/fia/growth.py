@@ -137,7 +137,7 @@ class Growth:
         ):
             return records
         plots, numbers = records.own("PREV_PLT_CN", PLOT), records.own("PREVCOND", TREE)
-        earlier = self._conditions.earlier(plots.labels(), numbers.labels())
+        earlier = self._conditions.earlier(plots.keys(), numbers.keys())
         stayed = earlier.on_land & self._conditions.on_land[records.link(CONDITION).rows]
         return records.beside(earlier.link).take(stayed | (not must_stay))
 
@@ -149,9 +149,9 @@ class Growth:
             self._sample.require(moment, name)
             self._moments[moment] = self._sample.rows(moment, ("TRE_CN", *self._columns))[0]
         table = self._moments[moment]
-        values = _looked_up(table, "TRE_CN", records.own("TRE_CN", _LEVEL).labels(), quantity, name)
+        values = _looked_up(table, "TRE_CN", records.own("TRE_CN", _LEVEL).keys(), quantity, name)
         if moment == _START and (lacking := np.isnan(values)).any():
-            earlier = records.own("PREV_TRE_CN", TREE).labels()[lacking]
+            earlier = records.own("PREV_TRE_CN", TREE).keys()[lacking]
             trees = self._sample.read("TREE", self._columns, "CN", earlier[earlier != ""])
             values[lacking] = _looked_up(trees, "CN", earlier, quantity, name)
         if (lacking := np.isnan(values)).any():
@@ -183,7 +183,7 @@ class Growth:
         weight = np.nansum(
             [records.own(self._column(c), _LEVEL).numbers() for c in _COLUMNS[2:]], axis=0
         )
-        if len(unknown := records.own(COMPONENT, _LEVEL).labels()[~is_known & (weight > 0)]):
+        if len(unknown := records.own(COMPONENT, _LEVEL).keys()[~is_known & (weight > 0)]):
             warn(
                 f"{table.name}: the component of {counted(len(unknown), 'tree')} is "
                 f"{listing(sorted({text or 'blank' for text in unknown}))}, so they add nothing to "
