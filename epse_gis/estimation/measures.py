@@ -116,14 +116,16 @@ def collect_measures(
         if not splits or not all(splits[0]):
             raise InputError(f"--ratio '{text}' must be two variables with / between: volume/area.")
         top, bottom = next((s for s in splits if all(map(inventory.has, s))), splits[0])
-        uses = (top, Use("--ratio", by)), (bottom, Use("--ratio", by, top))
-        parts = (inventory.variable(name, use) for name, use in uses)
-        measures[f"{top}/{bottom}"] = Measure(f"{top}/{bottom}", *parts)
+        numerator = inventory.variable(top, Use("--ratio", by))
+        denominator = inventory.variable(bottom, Use("--ratio", by, numerator))
+        measures[f"{top}/{bottom}"] = Measure(f"{top}/{bottom}", numerator, denominator)
+    denominators = {each.bottom.name for each in measures.values() if each.bottom}
     for measure in measures.values():
         if measure.is_filtered and not measure.top.passing.any():
             warn(f"Nothing passes --where, so '{measure.subject}' is 0. Check its codes and units.")
         if finer := [column for column in by if column not in measure.top.keys]:
-            warn(f"'{measure.name}' cannot be split by {listing(finer)}, so it has no groups.")
+            if measure.name not in denominators:  # whose whole is what the groups are divided by
+                warn(f"'{measure.name}' cannot be split by {listing(finer)}, so it has no groups.")
         elif by:
             Groups(measure, by)  # refuses too many now, not after the scan
     return list(measures.values())

@@ -10,7 +10,7 @@ from epse_gis.settings.schema import EstimateOptions
 from epse_gis.survey.estimators import ESTIMATORS
 from epse_gis.survey.intervals import Answer
 
-FEW_PLOTS, NO_SPREAD = "few plots", "SE is 0"
+FEW_PLOTS, NO_SPREAD, NO_DENOMINATOR = "few plots", "SE is 0", "denominator is 0"
 ENOUGH_DRAWS = 5
 
 
@@ -52,6 +52,8 @@ def estimate_rows(
     unit, group, estimator = np.indices(mean.shape).reshape(3, -1)
     method = np.array([each.method for each in limits], dtype=object)[estimator]
     is_few, is_flat = subjects.draws[unit, group] < ENOUGH_DRAWS, se.ravel() == 0
+    caution = _cautions(list(answers))[estimator, is_few + 2 * is_flat]
+    is_undefined = (np.isnan(mean) & np.isnan(area)).ravel()
     return pd.DataFrame(
         {
             "unit": subjects.units[unit],
@@ -61,7 +63,7 @@ def estimate_rows(
             **{name: values.ravel() for name, values in columns.items()},
             "plots": subjects.plots[unit, group],
             "interval": np.where(np.isnan(lower.ravel()), "", method),
-            "caution": _cautions(list(answers))[estimator, is_few + 2 * is_flat],
+            "caution": np.where(is_undefined, NO_DENOMINATOR, caution),
         }
     )
 

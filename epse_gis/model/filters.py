@@ -16,6 +16,7 @@ from epse_gis.model.syntax import COMPARISONS, TOKEN, WORDS, Node, Parser
 # With a blank between false and true, 'and' is the least of its sides and 'or' the greatest.
 FALSE, UNKNOWN, TRUE = 0.0, 0.5, 1.0
 _JOINS = {"and": np.minimum, "&": np.minimum, "or": np.maximum, "|": np.maximum}
+_WORDS_FOR = {"&": "and", "|": "or"}
 _EQUALS, _DIFFERS = ("==", "in"), ("!=", "not in")
 
 
@@ -66,20 +67,23 @@ class Clause:
     def columns(self) -> list[str]:
         return self.tree.names()
 
-    def truth(self, find: Lookup) -> Array:
-        """FALSE, TRUE, or UNKNOWN where a value is blank or `find` lacks its column."""
-        with np.errstate(all="ignore"):
-            return self._truth(self.tree, find)
+    def truth(self, find: Lookup, lacking: float = UNKNOWN) -> Array:
+        """FALSE, TRUE, or UNKNOWN where a value is blank.
 
-    def _truth(self, node: Node, find: Lookup) -> Array:
+        A test of a column that `find` lacks gives `lacking`, and so does its negation.
+        """
+        with np.errstate(all="ignore"):
+            return self._truth(self.tree, find, lacking)
+
+    def _truth(self, node: Node, find: Lookup, lacking: float) -> Array:
         node = _unbracketed(node)
         if node.kind == "prefix":
-            return TRUE - self._truth(node.children[0], find)
+            return TRUE - self._truth(node.children[0], find, TRUE - lacking)
         if node.value in _JOINS:
-            return _JOINS[node.value](*(self._truth(side, find) for side in node.children))
+            return _JOINS[node.value](*(self._truth(side, find, lacking) for side in node.children))
         columns = {name: column for name in node.names() if (column := find(name)) is not None}
         if len(columns) < len(node.names()):
-            return np.asarray(UNKNOWN)
+            return np.asarray(lacking)
         if node.value not in (*_EQUALS, *_DIFFERS):
             return np.nan_to_num(self._numbers(node, columns), nan=UNKNOWN)
         left, *others = map(_unbracketed, node.children)
@@ -153,6 +157,9 @@ def _check_test(node: Node, parser: Parser) -> None:
     if operator not in (*COMPARISONS, "in", "not in"):
         parser.fail("each part must compare, as in DIA >= 5 and SPCD in (129, 316)")
     if node.children[0].kind == "infix" and node.children[0].value in (*COMPARISONS, "in"):
+        if (middle := node.children[0].children[-1]).value in _WORDS_FOR and middle.kind == "infix":
+            word = _WORDS_FOR[middle.value]
+            parser.fail(f"{middle.value} binds closer than a comparison. Write '{word}' instead")
         parser.fail("comparisons cannot be chained. Join them with 'and', as in a > 0 and a < 9")
     if not node.names():
         parser.fail("a comparison names no column. Leave the quotes off a column's name")

@@ -17,8 +17,27 @@ def group_keys(records: Records, by: Sequence[str]) -> dict[str, Labels]:
     return {name: column.labels("--by") for name in by if (column := records.find(name))}
 
 
-def clauses_within(records: Records, clauses: Sequence[Clause]) -> list[Clause]:
-    return [clause for clause in clauses if all(map(records.find, clause.columns))]
+def levels_of(records: Records, names: Sequence[str]) -> dict[str, str]:
+    return {name: column.link.level for name in names if (column := records.find(name))}
+
+
+def columns_of(clauses: Sequence[Clause]) -> list[str]:
+    return list(dict.fromkeys(column for clause in clauses for column in clause.columns))
+
+
+def takes_whole_filter(bottom: Variable, top: Variable, clauses: Sequence[Clause]) -> bool:
+    """Pine volume is per acre of all forest, but the litter under pines is per acre with pines.
+
+    A variable over itself is the share of it that passes.
+    """
+    lacking = set(columns_of(clauses)) - bottom.levels.keys()
+    return lacking.isdisjoint(top.levels) and not (lacking and top.name == bottom.name)
+
+
+def could_pass(clauses: Sequence[Clause], records: Records) -> Floats | None:
+    """As far as their own columns tell. None if the filter tests none of those."""
+    own = [clause for clause in clauses if any(map(records.find, clause.columns))]
+    return all_of(own, records, lacking=TRUE) if own else None
 
 
 def truth_of(
@@ -29,7 +48,7 @@ def truth_of(
 ) -> Floats:
     """A record that lacks a column, as land lacks a species, passes if one within it does."""
     truth = all_of(clauses, records)
-    columns = list(dict.fromkeys(column for clause in clauses for column in clause.columns))
+    columns = columns_of(clauses)
     if all(map(records.find, columns)):
         return truth
     finer = records if TREE in records.levels else finest(columns, records)
@@ -54,8 +73,8 @@ def narrowed(variable: Variable, records: Records, truth: Floats, *, warns: bool
     return replace(variable, value=value, kept=kept)
 
 
-def all_of(clauses: Sequence[Clause], records: Records) -> Floats:
+def all_of(clauses: Sequence[Clause], records: Records, lacking: float = UNKNOWN) -> Floats:
     truth = np.full(len(records), TRUE)
     for clause in clauses:
-        truth = np.minimum(truth, clause.truth(records.find))
+        truth = np.minimum(truth, clause.truth(records.find, lacking))
     return truth

@@ -8,12 +8,20 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from epse_gis.arrays import Floats, Labels
-from epse_gis.errors import InputError, listing
+from epse_gis.errors import InputError, listing, warn
 from epse_gis.model.filters import parse_filter
 from epse_gis.plots.columns import Home, no_such_column, on_records
-from epse_gis.plots.domains import clauses_within, group_keys, narrowed, truth_of
+from epse_gis.plots.domains import (
+    columns_of,
+    could_pass,
+    group_keys,
+    levels_of,
+    narrowed,
+    takes_whole_filter,
+    truth_of,
+)
 from epse_gis.plots.measurement import Measurement
-from epse_gis.plots.records import Records
+from epse_gis.plots.records import LAND_LEVELS, Records
 from epse_gis.plots.tree_list import TreeList
 from epse_gis.plots.variable import Variable
 from epse_gis.settings.schema import PlotOptions
@@ -27,7 +35,7 @@ class Use(NamedTuple):
 
     option: str
     by: Sequence[str] = ()
-    numerator: str | None = None  # where it is a denominator
+    numerator: Variable | None = None  # where it is a denominator
 
 
 class Measurable:
@@ -142,21 +150,44 @@ class Measurable:
             for name in names:
                 if records.find(name) is None:
                     self._check_column(name, option)
-        variable = replace(variable, keys=group_keys(records, use.by))
-        if use.numerator is not None:  # so pine volume is per acre of all forest, as with groups
-            clauses = clauses_within(records, clauses)
-        if clauses:
-            truth = truth_of(clauses, records, self._finest, variable.name)
-            variable = narrowed(variable, records, truth, warns=self.blanks_are_gaps)
+        levels = levels_of(records, [*use.by, *columns_of(clauses)])
+        variable = replace(variable, keys=group_keys(records, use.by), levels=levels)
+        if (top := use.numerator) is not None:
+            self._check_denominator(top, variable)
+        if top is None or takes_whole_filter(variable, top, clauses):
+            truth = truth_of(clauses, records, self._finest, variable.name) if clauses else None
+        else:
+            truth = could_pass(clauses, records)
+        variable = self._narrowed(variable, records, truth)
         plots = self._plots
         if use.by and len(records.links) > 1 and all(map(plots.find, variable.keys)):
             # Under the plots' own groups, a plot without forest or trees is a member too.
             zeros = on_records(variable.name, plots, np.zeros(len(self)), variable.measurement)
-            variable = variable.plus(self._placed(zeros, plots, use._replace(numerator="")))
+            zeros = replace(zeros, keys=group_keys(plots, use.by))
+            variable = variable.plus(self._narrowed(zeros, plots, could_pass(clauses, plots)))
         if len(records.links) > 1 and (blank := np.isnan(variable.value[: len(records)])).any():
             link = records.links[-1]
             variable = replace(variable, blank_tree=link.table.where(link.rows[blank.argmax()]))
         return variable
+
+    def _narrowed(self, variable: Variable, records: Records, truth: Floats | None) -> Variable:
+        if truth is None:
+            return variable
+        return narrowed(variable, records, truth, warns=self.blanks_are_gaps)
+
+    def _check_denominator(self, top: Variable, bottom: Variable) -> None:
+        """Land is expected to narrow both sides of a ratio, and 1 to be the group's own area."""
+        for column, level in top.levels.items():
+            if column not in bottom.levels and (level in LAND_LEVELS or bottom.is_one):
+                warn(
+                    f"{column} narrows '{top.name}' but not '{bottom.name}', so their ratio is not "
+                    f"a mean within a group or a filter. For that, divide by "
+                    f"{self._denominator_at(level)}."
+                )
+
+    def _denominator_at(self, level: str) -> str:
+        """A variable that has the columns of this level."""
+        return "trees"
 
     def _filter_summary(self) -> str:
         texts = self.options.where

@@ -10,6 +10,8 @@ from epse_gis.errors import InputError, suggestion, warn
 from epse_gis.tables.table import Table, as_label, folded, natural_order
 
 PLOT, CONDITION, TREE = "plot", "cond", "tree"
+PREVIOUS = "prev"  # the level of a condition at the earlier visit
+LAND_LEVELS = (PLOT, CONDITION, PREVIOUS)
 
 
 class Link(NamedTuple):

@@ -51,6 +51,11 @@ def read_tree_list(
     own = [c for c in table.distinct_columns if c not in (key, *repeated)]
     is_tree = ~_without_values(table, own)  # exports give a plot without trees one empty row
     factor, column = _factors(table, options.tree_factor, is_tree)
+    if 0 < factor[is_tree].max(initial=0) < 1:
+        warn(
+            f"By --tree-factor {options.tree_factor}, a tree stands for less than one tree per "
+            f"{options.area_unit}. If that is the area of its plot, give 1 divided by it."
+        )
     _check_repeats(table, own, is_tree)
     if table.find(COUNT) is None:
         table = table.with_columns(**{COUNT: np.ones(len(table))})

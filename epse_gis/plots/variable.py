@@ -17,6 +17,7 @@ class Variable:
 
     A NaN value is a blank. `basis` is the plot size whose adjustment a record takes.
     `keys` holds each record's group under those --by columns that apply to this variable.
+    `levels` names the table of each column of --by and --where that its own records have.
     `column` is the column of classes where the variable is one class of it, and else empty.
     `ceiling` is the most that a plot can have, where that is known. `parts` are A and B of A-B.
     `kept` marks the records that pass --where. The others stay, to show what a plot can hold.
@@ -28,6 +29,7 @@ class Variable:
     value: Floats
     basis: Ints
     keys: dict[str, Labels] = field(default_factory=dict)
+    levels: dict[str, str] = field(default_factory=dict)
     column: str = ""
     ceiling: float | None = None
     parts: tuple["Variable", ...] = ()

@@ -181,7 +181,7 @@ def test_a_denominator_is_split_only_by_the_columns_that_apply_to_it(run):
     assert row_of(result, "volume/area", group="201 | 9.0-10.9")["mean"] == close(
         72 * SUBPLOT / (2 * 4 / 3.5)
     )
-    assert warned(result, "'area' cannot be split by diameter_class")
+    assert set(result.estimates.query("variable == 'area'")["group"]) == {"(all)"}
     by_species = run(ratio="volume/area", by="SPCD")
     assert row_of(by_species, "volume/area", group="202")["mean"] == close(
         72 * SUBPLOT / (2.5 * 4 / 3.5)

@@ -228,6 +228,8 @@ def test_a_later_estimate_keeps_the_states_and_says_what_needs_another_run(tmp_p
         ({"estimate": "net_grwth_volume"}, "Did you mean 'net_growth_volume'"),
         ({"estimate": "CARBON_LITER"}, "Did you mean 'CARBON_LITTER'"),
         ({"estimate": "trees", "where": "SPECIES == 129"}, "no column 'SPECIES' for --where"),
+        ({"estimate": "volume", "where": "prev.FORTYPCD == 503"}, "only the variables of change"),
+        ({"estimate": "mortality_trees", "by": "prev.DIA"}, "COND has no column 'DIA'"),
         ({"estimate": "seedlings", "where": "DIA > 5"}, "cannot narrow 'seedlings' by DIA"),
     ],
 )

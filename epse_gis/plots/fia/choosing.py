@@ -144,5 +144,5 @@ def _check_suits(chosen: Evaluation, known: list[Evaluation], needs: Needs, land
             )
         warn(
             f"Evaluation {chosen} is not meant for {PURPOSES[purpose]}, so the figures will not "
-            f"be FIA's. Give {remedy}."
+            f"be FIA's. Start a run with {remedy}."
         )

@@ -11,16 +11,15 @@ from epse_gis.errors import InputError, listing
 from epse_gis.plots.fia.checks import filled
 from epse_gis.plots.fia.codes import TYPE_GROUP, forest_type_groups
 from epse_gis.plots.fia.sample import Sample
-from epse_gis.plots.records import CONDITION, Link, Records
+from epse_gis.plots.records import CONDITION, PREVIOUS, Link, Records
 from epse_gis.tables.table import Table
 
 LAND_CLASS = "land_class"
-PREVIOUS = "prev"  # the level of a condition at the earlier visit
 # The plot sizes that have an adjustment of their own, and so the values of a record's basis.
 WHOLE_PLOT, SUBPLOT, MICROPLOT, MACROPLOT = range(4)
 PROPORTIONS = ("CONDPROP_UNADJ", "SUBPPROP_UNADJ", "MICRPROP_UNADJ", "MACRPROP_UNADJ")
 REMEASURED = len(PROPORTIONS)  # added to a basis: only what was sampled at both visits counts
-_FOREST, _NONFOREST, _NOT_SAMPLED = 1, 2, 5
+FOREST, _NONFOREST, _NOT_SAMPLED = 1, 2, 5
 _LAND_COLUMNS = ("CONDID", "COND_STATUS_CD", "SITECLCD", "RESERVCD")
 
 
@@ -129,7 +128,7 @@ class Conditions:
 
 def _on_land(table: Table, land: str) -> Bools:
     status = table.numbers("COND_STATUS_CD")
-    on_land = status < _NOT_SAMPLED if land == "sampled" else status == _FOREST
+    on_land = status < _NOT_SAMPLED if land == "sampled" else status == FOREST
     if land == "timberland":
         forest = table.take(rows := np.flatnonzero(on_land))
         on_land[rows] = (filled(forest, "SITECLCD") <= 6) & (filled(forest, "RESERVCD") == 0)
@@ -140,7 +139,7 @@ def _land_classes(table: Table) -> Labels:
     status = table.numbers("COND_STATUS_CD")
     classes = {
         "timberland": _on_land(table, "timberland"),
-        "other forest": status == _FOREST,
+        "other forest": status == FOREST,
         "nonforest": status == _NONFOREST,
         "water": status < _NOT_SAMPLED,
     }

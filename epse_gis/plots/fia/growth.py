@@ -10,11 +10,11 @@ from epse_gis.arrays import Bools, Floats, Ints, Labels
 from epse_gis.errors import InputError, counted, listing, warn
 from epse_gis.plots.fia.catalogue import COMPONENTS, Quantity
 from epse_gis.plots.fia.checks import filled
-from epse_gis.plots.fia.conditions import PREVIOUS, REMEASURED, Conditions
+from epse_gis.plots.fia.conditions import REMEASURED, Conditions
 from epse_gis.plots.fia.measured import Measured, per_year
 from epse_gis.plots.fia.sample import Sample
 from epse_gis.plots.fia.trees import MICROPLOT_BELOW_INCHES, Trees, tree_values
-from epse_gis.plots.records import CONDITION, PLOT, TREE, Records
+from epse_gis.plots.records import CONDITION, PLOT, PREVIOUS, TREE, Records
 from epse_gis.settings.schema import PlotOptions
 from epse_gis.tables.counts import positions
 from epse_gis.tables.table import Table

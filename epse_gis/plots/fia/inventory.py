@@ -10,25 +10,27 @@ import numpy as np
 import pandas as pd
 
 from epse_gis.arrays import Bools, Floats, Ints, Labels
-from epse_gis.errors import InputError, listing, suggestion, warn
-from epse_gis.model.filters import UNKNOWN, parse_filter
+from epse_gis.errors import InputError, suggestion, warn
+from epse_gis.model.filters import parse_filter
 from epse_gis.plots.columns import on_records
-from epse_gis.plots.domains import all_of, clauses_within
+from epse_gis.plots.domains import all_of, columns_of
 from epse_gis.plots.fia import catalogue, codes, statement, strata
 from epse_gis.plots.fia.adjustment import Adjustment
 from epse_gis.plots.fia.catalogue import CHANGE, CURRENT
 from epse_gis.plots.fia.checks import check_dead_saplings, check_densities, check_reach
 from epse_gis.plots.fia.choosing import choose_evaluations
-from epse_gis.plots.fia.conditions import REMEASURED, WHOLE_PLOT
+from epse_gis.plots.fia.conditions import LAND_CLASS, REMEASURED, WHOLE_PLOT
 from epse_gis.plots.fia.database import FiaDatabase, key_of
 from epse_gis.plots.fia.extract import FiaExtract, warn_of_public_coordinates
 from epse_gis.plots.fia.holdings import Holdings
+from epse_gis.plots.fia.measured import shortest_period
 from epse_gis.plots.fia.places import NAD83, true_places
 from epse_gis.plots.fia.sample import STATE_UNIT, Sample
+from epse_gis.plots.fia.visits import check_changed_land, check_earlier_columns
 from epse_gis.plots.inventory import Asked, KnownStrata, Provenance
 from epse_gis.plots.locations import Coordinates, Located, Target, locate, read_coordinates
 from epse_gis.plots.measurable import Use
-from epse_gis.plots.records import CONDITION, Records
+from epse_gis.plots.records import CONDITION, PREVIOUS, Records
 from epse_gis.plots.variable import Variable
 from epse_gis.settings.schema import PlotOptions
 from epse_gis.survey.calibration import Calibration
@@ -37,13 +39,7 @@ from epse_gis.tables.reading import Reading
 from epse_gis.tables.table import Table
 
 _NOT_AREA = "'forest' counts a partly forested plot as wholly forest. FIA's forest area is 'area'."
-_OF_LOST_LAND = (
-    "area_loss_per_year",
-    "area_net_change_per_year",
-    "removals",
-    "other_removals",
-    "net_change",
-)
+_DENOMINATORS = {CONDITION: "area", PREVIOUS: "area_at_either_visit"}
 _WITHIN_A_STATE = ("COUNTYCD", "UNITCD", "ESTN_UNIT", "STRATUMCD")
 
 
@@ -79,6 +75,11 @@ class FiaInventory(FiaExtract):
                 f"FIADB's '{next(iter(own))}' has a unit of its own, and --measured-in converts "
                 "nothing. Leave it out."
             )
+        check_earlier_columns(
+            [*asked.by, *columns_of(self._clauses)],
+            [*sample.columns("COND"), LAND_CLASS, codes.TYPE_GROUP],
+            is_change=bool(self._needs.keys() & CHANGE),
+        )
         by = list(map(key_of, asked.by))
         if len(evaluations) > 1 and "STATECD" not in by:
             for column in (column for column in by if column in _WITHIN_A_STATE):
@@ -190,21 +191,21 @@ class FiaInventory(FiaExtract):
     def _self_adjusted(self, variable: Variable) -> Floats:
         return self._adjustment.within_plots(variable)
 
-    def _check_lost_land(self, name: str, records: Records) -> None:
-        conditions = self._holdings.conditions
-        rows = records.link(CONDITION).rows
-        lost = conditions.records.take(rows[~conditions.on_land[rows]])
-        for clause in clauses_within(lost, self._clauses):
-            if (all_of([clause], lost) == UNKNOWN).any():
-                warn(
-                    f"--where reads the later visit, when land that has left the forest has no "
-                    f"{listing(clause.columns)}, so '{name}' leaves that land out. To filter by "
-                    f"the earlier visit, write prev.{clause.columns[0]}."
-                )
-
     def _keeps_saplings(self) -> bool:
         saplings = Records.of_plots(Table("", pd.DataFrame({"DIA": np.arange(10, 50) / 10})))
-        return bool(all_of(clauses_within(saplings, self._clauses), saplings).any())
+        return bool(all_of(self._clauses, saplings).any())
+
+    def _denominator_at(self, level: str) -> str:
+        return _DENOMINATORS.get(level) or super()._denominator_at(level)
+
+    def _check_sizes(self, top: str, bottom: str) -> None:
+        """Of a change over a stock, such as a mortality rate."""
+        options = self.options
+        if not options.saplings and options.trees == "live" and self._keeps_saplings():
+            warn(
+                f"'{top}' counts trees from 5 inches, but '{bottom}' from 1 inch, so their ratio "
+                'is too low for a rate. Give --where "DIA >= 5", or --saplings.'
+            )
 
     def _finest(self, columns: Sequence[str], of: Records) -> Records:
         return self._holdings.finest(columns, of)
@@ -226,13 +227,20 @@ class FiaInventory(FiaExtract):
         is_dead = found.source == "TREE" and self.options.trees == "standing-dead"
         if is_dead and found.counts_saplings and self._keeps_saplings():
             check_dead_saplings(self.table)
-        if found.measure in _OF_LOST_LAND and use.option != "--model":
-            self._check_lost_land(name, records.take(value != (0 if lost is None else lost)))
-        over = catalogue.named_in([use.numerator or ""]).values()
+        if found.is_change and self._clauses and use.option != "--model":
+            adding = records.take(value != (0 if lost is None else lost))
+            check_changed_land(name, found.measure, adding, self._clauses)
+        top = use.numerator.name if use.numerator else ""
+        over = catalogue.named_in([top]).values()
         if found.purpose in CURRENT and any(each.is_change for each in over):
             basis = basis + REMEASURED  # EVALIDator adjusts both sides of such a ratio alike
+            is_of_trees = any(each.source == catalogue.COMPONENTS for each in over)
+            if is_of_trees and found.source == "TREE" and found.counts_saplings:
+                self._check_sizes(top, name)
         known = found.measurement(str(self.options.area_unit), self.options.land)
         scale, ceiling = (self._scale, np.inf) if found.quantity else (1.0, 1.0)
+        if found.period and not found.quantity:  # a plot can change only once between its visits
+            ceiling /= shortest_period(self.table)
 
         def variable(values: Floats) -> Variable:
             plain = on_records(name, records, values * scale, known, basis)
@@ -249,6 +257,6 @@ def _columns_named(options: PlotOptions, asked: Asked) -> list[str]:
     texts = [*asked.variables, asked.response]
     words = [w for w in re.findall(r"\w+", " ".join(texts)) if w.lower() not in catalogue.VARIABLES]
     names = [*texts, *asked.by, *asked.areas, options.weight, options.cluster, options.x, options.y]
-    names += [column for clause in parse_filter(options.where) for column in clause.columns]
+    names += columns_of(parse_filter(options.where))
     named = [name.strip("`") for name in names if name and name.lower() not in catalogue.VARIABLES]
     return [*words, *named, *(name.partition(".")[2] for name in named if "." in name)]

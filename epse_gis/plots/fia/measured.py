@@ -7,6 +7,7 @@ import numpy as np
 from epse_gis.arrays import Floats, Ints
 from epse_gis.errors import InputError
 from epse_gis.plots.records import PLOT, Records
+from epse_gis.tables.table import Table
 
 
 class Measured(NamedTuple):
@@ -27,3 +28,9 @@ def per_year(records: Records, values: Floats, name: str) -> Floats:
             f"REMPER, which '{name}' needs. Use an evaluation of remeasured plots."
         )
     return values / np.where(years > 0, years, 1)
+
+
+def shortest_period(plots: Table) -> float:
+    """The fewest years between a plot's two visits."""
+    years = plots.numbers("REMPER")
+    return float(years[years > 0].min()) if (years > 0).any() else 1.0
