@@ -24,9 +24,12 @@ def run(project: str | os.PathLike[str] | None = None, **options: Any) -> Result
     and override the file. Nothing is written without `out`. Bad input raises `InputError`; each
     of `result.warnings` is also issued as an `EpseWarning`.
     """
-    return _issuing_warnings(
-        lambda: run_job(with_labelled_copy(load_settings(project, options), options))
-    )
+
+    def job() -> Result:
+        settings, drawn = with_labelled_copy(load_settings(project, options), options, project)
+        return run_job(settings, sample=drawn)
+
+    return _issuing_warnings(job)
 
 
 def estimate(folder: str | os.PathLike[str], **options: Any) -> Result:

@@ -172,7 +172,7 @@ def test_the_python_reference_has_the_public_names_with_their_signatures(module)
         expected |= {spelled(f"{name}.{key}", each) for key, each in methods.items()}
         attributes = members.keys() - methods.keys()
         if dataclasses.is_dataclass(kind):
-            attributes |= {each.name for each in dataclasses.fields(kind)}
+            attributes |= {e.name for e in dataclasses.fields(kind) if not e.name.startswith("_")}
         assert attributes <= set(re.findall(r"`(\w+)`", rows[spelled(name, kind)])), name
     assert set(rows) == expected
 

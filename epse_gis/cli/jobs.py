@@ -15,9 +15,10 @@ def run(arguments: Namespace) -> None:
     from epse_gis.commands.run import run_job
 
     options = given_options(arguments)
-    settings = with_labelled_copy(load_settings(arguments.project, options), options)
+    settings = load_settings(arguments.project, options)
+    settings, sample = with_labelled_copy(settings, options, arguments.project)
     with open_progress(quiet=settings.quiet, lines=arguments.progress_lines) as progress:
-        result = run_job(settings, progress)
+        result = run_job(settings, progress, sample)
     show(result, quiet=settings.quiet)
 
 
@@ -34,7 +35,8 @@ def check(arguments: Namespace) -> None:
     problems: list[str] = []
     with collect_warnings() as warnings:
         options = given_options(arguments)
-        findings = check_inputs(load_settings(arguments.project, options, problems), options)
+        settings = load_settings(arguments.project, options, problems)
+        findings = check_inputs(settings, options, arguments.project)
     problems += findings.problems
     lines = findings.lines + ["No problem found."] * (not problems)
     print(without_secrets("\n".join(lines)), flush=True)

@@ -22,7 +22,7 @@ from epse_gis.raster.grid import Window
 from epse_gis.raster.probe import patchwork
 from epse_gis.raster.stack import Stack, check_band_names, check_bands_exist
 from epse_gis.region.region import Region
-from epse_gis.sampling.labels import with_labelled_copy
+from epse_gis.sampling.labels import Project, with_labelled_copy
 from epse_gis.scan.canvas import Canvas
 from epse_gis.settings.loading import conflicts
 from epse_gis.settings.schema import Settings
@@ -60,7 +60,7 @@ class Findings:
             return None
 
 
-def check_inputs(settings: Settings, given: Mapping[str, Any]) -> Findings:
+def check_inputs(settings: Settings, given: Mapping[str, Any], project: Project) -> Findings:
     """`given` are the options that did not come from a project file."""
     found, settings = Findings(problems=conflicts(settings)), inputs.with_defaults(settings)
     settings = found.attempt(inputs.with_all_bands, settings) or replace(settings, model=None)
@@ -70,10 +70,10 @@ def check_inputs(settings: Settings, given: Mapping[str, Any]) -> Findings:
     with gdal_settings():
         canvas = _check_rasters(found, settings, formula)
     found.attempt(inputs.load_legend, settings)
-    labelled = found.attempt(with_labelled_copy, settings, given)
+    labelled = found.attempt(with_labelled_copy, settings, given, project)
     if labelled is None:  # all else that the plots could be faulted for follows from that
         return found
-    settings = labelled
+    settings, _ = labelled
     has_plots = getattr(settings, kind_named(vars(settings)).option) is not None
     if has_plots and (inventory := found.attempt(inputs.load_inventory, settings)):
         found.lines.append(f"Plots: {len(inventory):,} in {inventory.table.name}")

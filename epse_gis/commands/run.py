@@ -11,6 +11,8 @@ from epse_gis.model.formula import Formula
 from epse_gis.outputs.report import Pictures
 from epse_gis.raster.gdal.access import gdal_settings
 from epse_gis.result import Result
+from epse_gis.sampling.labels import Labelled
+from epse_gis.sampling.sameness import check_population
 from epse_gis.scan.canvas import Canvas
 from epse_gis.scan.kernel import Keep
 from epse_gis.settings.loading import conflicts
@@ -33,7 +35,9 @@ from epse_gis.stages.tallying import Scanned
 from epse_gis.stages.weighing import check_overfitting, check_terms, make_survey
 
 
-def run_job(settings: Settings, progress: Progress = no_progress) -> Result:
+def run_job(
+    settings: Settings, progress: Progress = no_progress, sample: Labelled | None = None
+) -> Result:
     if problems := conflicts(settings):
         raise InputError(problems[0])
     # Idle BLAS threads spin against the scan's, and their number would change a fit's last digit.
@@ -54,6 +58,8 @@ def run_job(settings: Settings, progress: Progress = no_progress) -> Result:
                 found = strata_from_scan(options, scanned)
             else:
                 scanned, found = None, strata_from_counts(options, inventory)
+            if sample is not None:
+                check_population(sample, options, found.frame, found.placement)
             survey = make_survey(options, study, with_names(found, study))
             standard_errors = check_overfitting(survey, study, found)
 

@@ -7,7 +7,7 @@ from epse_gis.estimation.results import ResultTables
 from epse_gis.outputs import estimate_tables, map_tables
 from epse_gis.outputs.shown import Shown, interval_name, wrapped
 from epse_gis.outputs.wording import Wording
-from epse_gis.survey.frame import ALL, USED
+from epse_gis.survey.frame import ALL
 
 _ROWS, _TABLES = 40, 6
 
@@ -48,11 +48,10 @@ def _parts(words: Wording) -> list[Shown | str]:
 
 def _key(words: Wording) -> str:
     result = words.result
-    used = int((result.weights["status"] == USED).sum())
     is_grouped = result.estimates["group"] != ALL
     sentences = [
-        f"{used:,} of {len(result.weights):,} plots were used, on {words.region_size}. SE is the "
-        "standard error. Means and shares are of the whole area of the region or unit."
+        f"{words.plots:,} of {len(result.weights):,} plots were used, on {words.region_size}. "
+        "SE is the standard error. Means and shares are of the whole area of the region or unit."
     ]
     if words.is_fia:
         sentences.append(

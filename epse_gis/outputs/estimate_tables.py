@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import islice
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from epse_gis.estimation.rows import ENOUGH_DRAWS, FEW_PLOTS
@@ -96,8 +97,12 @@ def breakdowns(words: Wording, most_rows: int, most_tables: int) -> list[Breakdo
 
 
 def comparison(words: Wording, most: int) -> Shown | None:
-    """None where the post-stratified estimate is the only one."""
-    if len(words.whole) == len(words.ours):
+    """None where no estimator differs from ours, as in a sample that was drawn by its strata."""
+    ours = {row["variable"]: (row["mean"], row["mean_se"]) for row in words.ours}
+    if all(
+        np.allclose((row["mean"], row["mean_se"]), ours[row["variable"]], 1e-9, 0, equal_nan=True)
+        for row in words.whole
+    ):
         return None
     rows = words.whole[:most]
     scales = [words.subjects[row["variable"]].mean for row in rows]

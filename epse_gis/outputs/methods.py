@@ -28,7 +28,7 @@ _INTERVALS = {
 def methods_text(words: Wording, record: dict[str, Any]) -> tuple[str, list[str]]:
     """The paragraph, and the works that it cites."""
     result, settings, strata = words.result, record["settings"], words.result.strata
-    plots, units = int((result.weights["status"] == USED).sum()), strata["unit"].nunique()
+    plots, units = words.plots, strata["unit"].nunique()
     aims = "means and totals" if result.accuracy is None else "class areas and map accuracy"
     sentences = [
         f"We estimated {aims} for a region of {words.region_size} from {plots:,} plots, using "

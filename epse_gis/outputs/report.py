@@ -19,7 +19,6 @@ from epse_gis.outputs.palette import Colour, as_hex, from_hex, stratum_colours
 from epse_gis.outputs.shown import Shown, Written, fixed, interval_name, written
 from epse_gis.outputs.wording import Row, Wording
 from epse_gis.plots.measurement import SHARE
-from epse_gis.survey.frame import USED
 from epse_gis.version import __version__
 
 # Caps keep the page, and the time to make it, small at any size of run.
@@ -69,7 +68,6 @@ def write_report(
         record=record,
         words=words,
         version=__version__,
-        plots=int((result.weights["status"] == USED).sum()),
         interval=interval_name(result.level),
         class_areas=map_tables.class_areas_table(words, _MOST_ROWS),
         headlines=headlines,

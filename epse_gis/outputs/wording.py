@@ -79,6 +79,11 @@ class Wording:
         self.subjects = {row["variable"]: self._subject(row) for row in self.ours}
 
     @property
+    def plots(self) -> int:
+        """The most that an estimate rests on: a plot with nothing but blanks adds to none."""
+        return int(max(row["plots"] for row in self.ours))
+
+    @property
     def region_size(self) -> str:
         area = self.result.strata["area"].sum()
         return f"{area:,.{0 if area >= 100 else 2}f} {self.area_unit}"

@@ -2,21 +2,20 @@
 
 import re
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from epse_gis.arrays import Bools, Ints, Labels
-from epse_gis.errors import listing
+from epse_gis.errors import InputError, listing
 from epse_gis.plots.identity import plot_ids, rows_of_ids
+from epse_gis.sampling.places import Place
 from epse_gis.sampling.record import DESIGN_COLUMNS, REFERENCE, SampleRecord
 from epse_gis.settings.schema import Conventions
 from epse_gis.tables.legend import Legend
 from epse_gis.tables.numbers import parse_number
-from epse_gis.tables.reading import Reading, read_table
 from epse_gis.tables.table import Table, folded
 
-COPIES = ("sample.gpkg", "sample.csv", "sample.xlsx")
+_ROUNDING = 1e-3  # a spreadsheet saves the digits that it shows
 _ADDED_BY_QGIS = ("fid", "geom", "geometry", "wkt", "wkt_geom")
 
 
@@ -24,7 +23,7 @@ _ADDED_BY_QGIS = ("fid", "geom", "geometry", "wkt", "wkt_geom")
 class Copy:
     """Arrays follow the ids of the record. `rows` is -1 for a plot that the table has lost."""
 
-    path: Path
+    place: Place
     table: Table
     record: SampleRecord
     rows: Ints
@@ -49,19 +48,29 @@ class Copy:
         ]
         return ~(np.array(off) < self.record.pixel_side / 2).all(axis=0) & (self.rows >= 0)
 
+    def redesigned(self) -> dict[str, Bools]:
+        """For each column of the design that the table has, the plots on which it was changed."""
+        found, record = {}, self.record
+        if self.table.find("design_weight"):
+            weights = self.table.numbers("design_weight", "--weight")[self.rows]
+            found["design_weight"] = ~np.isclose(weights, record.design_weight, _ROUNDING, 0)
+        if self.table.find("design_stratum"):
+            drawn = np.array([*map(_plain, record.design_stratum)], dtype=object)
+            found["design_stratum"] = self.entries("design_stratum") != drawn
+        return {column: changed & (self.rows >= 0) for column, changed in found.items()}
 
-def copies_in(folder: Path) -> list[Path]:
-    return [folder / name for name in COPIES if (folder / name).is_file()]
+    def check_ids(self) -> None:
+        if len(strangers := np.setdiff1d(np.arange(len(self.table)), self.rows)):
+            raise InputError(
+                f"{self.table.where(int(strangers[0]))}: the sample has no plot with this id. Only "
+                "drawn plots have a weight, so remove the row."
+            )
 
 
-def read_plots(path: Path, options: Conventions) -> Table:
-    return read_table(str(path), Reading.of("plots", vars(options)))
-
-
-def read_copy(path: Path, record: SampleRecord, options: Conventions) -> Copy:
-    table = read_plots(path, options)
+def read_copy(place: Place, record: SampleRecord, options: Conventions) -> Copy:
+    table = place.read(options)
     ids = np.arange(1, len(record.x) + 1).astype(str).astype(object)
-    return Copy(path, table, record, rows_of_ids(plot_ids(table, table.require("id")), ids))
+    return Copy(place, table, record, rows_of_ids(plot_ids(table, table.require("id")), ids))
 
 
 def entered_columns(table: Table) -> list[str]:

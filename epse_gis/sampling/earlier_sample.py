@@ -13,14 +13,13 @@ from epse_gis.outputs.folder import SAMPLE_RECORD
 from epse_gis.raster.grid import Grid, Window, pixel_index
 from epse_gis.sampling.cells import Cells
 from epse_gis.sampling.copies import (
-    COPIES,
     Copy,
     column_of,
-    copies_in,
     entered_columns,
     plots_named,
     read_copy,
 )
+from epse_gis.sampling.places import COPIES, Place, copies_in, copies_within
 from epse_gis.sampling.record import REFERENCE, SampleRecord, read_sample_record
 from epse_gis.settings.loading import parse_options
 from epse_gis.settings.sample_schema import SampleSettings
@@ -74,10 +73,12 @@ def read_sample(options: SampleSettings) -> EarlierSample:
             f"--add-to needs a sample that 'epse sample' drew, and {folder} holds no "
             f"{SAMPLE_RECORD} of one. Keep the labelled file in the folder of its sample."
         )
-    named = [] if given.is_dir() or given.suffix in (".json", ".toml") else [given]
-    if not (paths := list(dict.fromkeys([*named, *copies_in(folder)]))):
+    named = []
+    if not given.is_dir() and given.suffix not in (".json", ".toml"):
+        named = copies_within(given, options) or [Place(given)]
+    if not (places := list(dict.fromkeys([*named, *copies_in(folder, options)]))):
         raise InputError(f"{folder} holds no {COPIES[0]} or {COPIES[1]}. Put the sample back.")
-    copies = [read_copy(path, record, options) for path in paths]
+    copies = [read_copy(place, record, options) for place in places]
     for copy in copies:
         _check_plots(copy)
     names = {folded(c): c for copy in reversed(copies) for c in entered_columns(copy.table)}
@@ -91,31 +92,30 @@ def read_sample(options: SampleSettings) -> EarlierSample:
 
 
 def _check_plots(copy: Copy) -> None:
-    if len(copy.table) > np.count_nonzero(copy.rows >= 0):
-        row = int(np.setdiff1d(np.arange(len(copy.table)), copy.rows)[0])
-        raise InputError(
-            f"{copy.table.where(row)}: the sample has no plot with this id. Only drawn plots have "
-            "a weight, so remove the row."
-        )
+    copy.check_ids()
     if (moved := copy.moved()).any():
         raise InputError(
-            f"{copy.path}: the x and y of {plots_named(moved)} are not those that were drawn. "
+            f"{copy.place}: the x and y of {plots_named(moved)} are not those that were drawn. "
             "Restore them, and keep measured positions in other columns."
         )
 
 
 def _merged(copies: list[Copy], name: str, is_measured: bool, *, must_agree: bool) -> pd.Series:
     """Each plot's entry from the first copy that has one."""
-    first, found = copies[0], np.full(len(copies[0].rows), "", dtype=object)
-    holder, parts = np.full(len(found), first.path), []
-    for copy in (copy for copy in copies if copy.table.find(name)):
+    found = np.full(len(copies[0].rows), "", dtype=object)
+    holder, parts = np.zeros(len(found), dtype=int), []
+    for number, copy in enumerate(copies):
+        if not copy.table.find(name):
+            continue
         entries, table = copy.entries(name), copy.table
         if (differ := (entries != found) & (entries != "") & (found != "")).any():
-            kept = holder[differ][0]
-            clash = f"{kept} and {copy.path.name} differ in '{name}' on {plots_named(differ)}."
+            kept = copies[holder[differ][0]].place
+            clash = f"{kept} and {copy.place} differ in '{name}' on {plots_named(differ)}."
             if must_agree:
-                raise InputError(f"{clash} Name the file that is right, as in --add-to {kept}.")
-            warn(f"{clash} The entries of {kept.name} are kept.")
+                raise InputError(
+                    f"{clash} Name the file that is right, as in --add-to {kept.path}."
+                )
+            warn(f"{clash} The entries of {kept} are kept.")
         if (new := (entries != "") & (found == "")).any():
             values = table.frame[table.require(name)]
             if is_measured and table.is_numeric(name):
@@ -123,7 +123,7 @@ def _merged(copies: list[Copy], name: str, is_measured: bool, *, must_agree: boo
             elif values.dtype.kind == "O" or folded(name) == REFERENCE:
                 values = pd.Series(table.texts(name), dtype="string")
             parts.append(values.iloc[copy.rows[new]].set_axis(np.flatnonzero(new)))
-            found[new], holder[new] = entries[new], copy.path
+            found[new], holder[new] = entries[new], number
     if not parts:
         return pd.Series(index=range(len(found)), dtype=float if is_measured else "string")
     if len({part.dtype for part in parts}) > 1:

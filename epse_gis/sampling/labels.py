@@ -1,32 +1,49 @@
 """Before a run on a drawn sample: find the copy that was labelled, and see that it is complete."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from epse_gis.arrays import Labels
+from epse_gis.arrays import Bools, Labels
 from epse_gis.errors import InputError, listing, warn
-from epse_gis.sampling.copies import COPIES, Copy, column_of, copies_in, plots_named, read_copy
+from epse_gis.sampling.copies import Copy, column_of, plots_named, read_copy
+from epse_gis.sampling.places import COPIES, Place, copies_in, copies_within
 from epse_gis.sampling.record import REFERENCE, read_sample_record
+from epse_gis.settings.sample_schema import FEWEST_PLOTS
 from epse_gis.settings.schema import Settings
 
+Project = str | os.PathLike[str] | None
 
-def with_labelled_copy(settings: Settings, given: Mapping[str, Any]) -> Settings:
+
+class Labelled(NamedTuple):
+    """The copy that a run reads, and the folder of its sample."""
+
+    copy: Copy
+    folder: Path
+
+
+def with_labelled_copy(
+    settings: Settings, given: Mapping[str, Any], project: Project
+) -> tuple[Settings, Labelled | None]:
     """Other plots pass untouched. A copy that was named on purpose, as in `given`, is kept."""
-    if not isinstance(settings.plots, str) or (named := Path(settings.plots)).name not in COPIES:
-        return settings
-    if (record := read_sample_record(named.parent)) is None:
-        return settings
-    is_open = given.get("plots") is None and named.name == COPIES[0] and not settings.plots_layer
-    paths = (copies_in(named.parent) if is_open else []) or [named]
-    copies = [read_copy(path, record, settings) for path in paths]
+    if not isinstance(settings.plots, str):
+        return settings, None
+    named = Path(settings.plots)
+    folders = [named.parent, *([Path(project).parent] if project else [])]
+    folder, record = next(((f, r) for f in folders if (r := read_sample_record(f))), (named, None))
+    is_open = given.get("plots") is None and named == folder / COPIES[0]
+    if record is None or not (places := _places(settings, named, is_open)):
+        return settings, None
+    copies = [read_copy(place, record, settings) for place in places]
     wanted = [*filter(None, [settings.reference]), *map(column_of, settings.estimate)]
     columns = [c for c in dict.fromkeys(wanted) if any(copy.table.find(c) for copy in copies)]
     if not columns:
-        return settings
+        return settings, None
     entries = [np.array([copy.entries(column) for column in columns]) for copy in copies]
     fullest = int(np.argmax([np.count_nonzero(each != "") for each in entries]))
     chosen, labels = copies[fullest], entries[fullest]
@@ -36,12 +53,32 @@ def with_labelled_copy(settings: Settings, given: Mapping[str, Any]) -> Settings
         _check_complete(chosen, column, own, settings, is_open)
     if settings.map is None and REFERENCE in columns:
         _check_names(chosen)
-    if (moved := chosen.moved()).any():
+    _check_as_drawn(chosen, settings)
+    path, layer = chosen.place
+    return replace(settings, plots=str(path), plots_layer=layer), Labelled(chosen, folder)
+
+
+def _places(settings: Settings, named: Path, is_open: bool) -> list[Place]:
+    found = copies_in(named.parent, settings) if is_open else copies_within(named, settings)
+    if settings.plots_layer:
+        own = [place for place in found if place.layer == settings.plots_layer]
+        found = own or [Place(named, settings.plots_layer)] * any(p == Place(named) for p in found)
+    return found or [Place(named, settings.plots_layer)] * (named.name in COPIES)
+
+
+def _check_as_drawn(copy: Copy, settings: Settings) -> None:
+    copy.check_ids()
+    if (moved := copy.moved()).any():
         warn(
-            f"{chosen.path}: the x and y of {plots_named(moved)} are not those that were drawn. If "
+            f"{copy.place}: the x and y of {plots_named(moved)} are not those that were drawn. If "
             "a spreadsheet rounded them, or sorted one column alone, restore them."
         )
-    return replace(settings, plots=str(chosen.path))
+    for column, changed in copy.redesigned().items():
+        if column in (settings.weight, settings.design_stratum) and changed.any():
+            warn(
+                f"{copy.place}: the {column} of {plots_named(changed)} is not that of the draw, "
+                "and the estimates rest on it. Unless you changed it on purpose, restore it."
+            )
 
 
 def _check_names(copy: Copy) -> None:
@@ -49,21 +86,21 @@ def _check_names(copy: Copy) -> None:
     names = dict.fromkeys(copy.record.names.values())
     if names and (others := sorted(set(copy.table.labels(REFERENCE)) - {"", *names})):
         warn(
-            f"{copy.path}: the labels {listing(others)} are none of the names {listing(names)}, so "
-            "each counts as a class of its own. If that is not meant, write the name instead."
+            f"{copy.place}: the labels {listing(others)} are none of the names {listing(names)}, "
+            "so each counts as a class of its own. If that is not meant, write the name instead."
         )
 
 
 def _check_agreement(chosen: Copy, labels: Labels, other: Copy, theirs: Labels) -> None:
     if (differ := ((theirs != labels) & (theirs != "") & (labels != "")).any(axis=0)).any():
         raise InputError(
-            f"{chosen.path} and {other.path.name} have different labels on {plots_named(differ)}. "
-            f"Say which file is right, as in --plots {chosen.path}."
+            f"{chosen.place} and {other.place} have different labels on {plots_named(differ)}. "
+            f"Say which file is right, as in {chosen.place.option}."
         )
     if (apart := ((theirs != "") & (labels == "")).any(axis=0)).any():
         raise InputError(
-            f"The labels are spread over two files: {other.path} has those of "
-            f"{plots_named(apart)}, which {chosen.path.name} lacks. Enter them all in one file."
+            f"The labels are spread over two files: {other.place} has those of "
+            f"{plots_named(apart)}, which {chosen.place} lacks. Enter them all in one file."
         )
 
 
@@ -73,25 +110,41 @@ def _check_complete(
     blank, lost = own == "", copy.rows < 0
     if blank.all() and is_open:
         raise InputError(
-            f"The sample in {copy.path.parent} is not labelled yet: '{column}' is blank on every "
-            "plot. Fill it in, in sample.gpkg or in sample.csv, and save the file."
+            f"The sample in {copy.place.path.parent} is not labelled yet: '{column}' is blank on "
+            "every plot. Fill it in, in sample.gpkg or in sample.csv, and save the file. If the "
+            "labels are in another file, give that one with --plots."
         )
     if blank.all():
         raise InputError(
-            f"{copy.path} is not labelled: '{column}' is blank on every plot. Fill it in or, if "
+            f"{copy.place} is not labelled: '{column}' is blank on every plot. Fill it in or, if "
             "the labels are in another file, give that one with --plots."
         )
     if settings.missing == "error" and lost.any():
         raise InputError(
-            f"{copy.path} has lost {plots_named(lost)} of the sample. Restore those rows, or give "
+            f"{copy.place} has lost {plots_named(lost)} of the sample. Restore those rows, or give "
             "--missing drop to estimate from the others."
         )
     if settings.missing == "error" and blank.any():
         raise InputError(
-            f"{copy.path} is partly labelled: '{column}' is blank on {blank.sum():,} of "
+            f"{copy.place} is partly labelled: '{column}' is blank on {blank.sum():,} of "
             f"{len(blank):,} plots ({plots_named(blank)}). Fill in the rest, or give --missing "
             "drop to estimate from the others. That is sound if you labelled in the order of the "
             "ids and skipped none."
         )
+    if settings.design_stratum and blank.any():
+        _check_strata_labelled(copy, settings.design_stratum, blank)
     if lost.any():
-        warn(f"{copy.path} has lost {plots_named(lost)} of the sample. The others are used.")
+        warn(f"{copy.place} has lost {plots_named(lost)} of the sample. The others are used.")
+
+
+def _check_strata_labelled(copy: Copy, column: str, blank: Bools) -> None:
+    """A rare class's few plots may all lie beyond the point at which labelling stopped."""
+    strata = pd.Series(copy.entries(column))
+    done, waiting = (pd.Series(marks).groupby(strata) for marks in (~blank, blank))
+    is_next = blank & (done.transform("sum") + waiting.cumsum() <= FEWEST_PLOTS) & (strata != "")
+    if is_next.any():
+        raise InputError(
+            f"{copy.place}: design stratum {listing(sorted(set(strata[is_next])))} has fewer than "
+            f"{FEWEST_PLOTS} labelled plots, too few for an estimate. Label "
+            f"{plots_named(is_next.to_numpy())} too."
+        )

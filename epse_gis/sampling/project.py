@@ -17,6 +17,7 @@ from epse_gis.settings.sample_schema import (
     SAMPLE_OPTIONS,
     SampleSettings,
 )
+from epse_gis.settings.schema import Settings
 from epse_gis.settings.values import anchored, as_written, is_address, relative_to
 
 _HEADING = """\
@@ -26,7 +27,9 @@ _HEADING = """\
 """
 
 
-def written_options(options: SampleSettings, names: Iterable[str], folder: Path) -> dict[str, Any]:
+def written_options(
+    options: SampleSettings | Settings, names: Iterable[str], folder: Path
+) -> dict[str, Any]:
     """Those that are set, as a file in `folder` would hold them."""
 
     def located(path: Any) -> str:

@@ -25,7 +25,7 @@ DESIGN_COLUMNS = (
 
 @dataclass(frozen=True)
 class SampleRecord:
-    """The plot with id k is at position k - 1 of `x`, `y` and `cell`."""
+    """The plot with id k is at position k - 1 of the lists from `x` on."""
 
     design: str
     population: dict[str, Any]  # options, with paths relative to the folder
@@ -39,6 +39,8 @@ class SampleRecord:
     x: list[float]
     y: list[float]
     cell: list[int]
+    design_stratum: list[str]
+    design_weight: list[float]
 
 
 def write_sample_record(folder: Path, record: SampleRecord | None, asked: dict[str, Any]) -> None:

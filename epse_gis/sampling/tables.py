@@ -41,7 +41,9 @@ def precision_table(cells: Cells, plan: Plan) -> pd.DataFrame:
     ]
     table = pd.DataFrame(rows, columns=["measure", "subject", "expected", "se"])
     table = table.astype({"expected": float, "se": float})
-    size = table["expected"].abs()
+    # A share cannot vary by more. The formula gives more for a class that may get no plot.
+    is_beyond = table["measure"].isin(["users", "producers"]) & (table["se"] > 0.5)
+    table, size = table.assign(se=table["se"].mask(is_beyond)), table["expected"].abs()
     return table.assign(sampling_error_pct=100 * table["se"] / size.where(size > 0))
 
 

@@ -11,10 +11,11 @@ from epse_gis.errors import InputError, collect_warnings
 from epse_gis.outputs.folder import SAMPLE_FILES, SAMPLE_RECORD, OutputFolder
 from epse_gis.outputs.tables import write_table
 from epse_gis.sampling.cells import Cells
-from epse_gis.sampling.copies import copies_in, entered_columns, read_plots
+from epse_gis.sampling.copies import entered_columns
 from epse_gis.sampling.drawing import Drawn, grid_side
 from epse_gis.sampling.earlier_sample import EarlierSample, cell_sizes
 from epse_gis.sampling.layer import write_layer
+from epse_gis.sampling.places import copies_in
 from epse_gis.sampling.project import project_text, written_options
 from epse_gis.sampling.record import SampleRecord, write_sample_record
 from epse_gis.sampling.result import Sample
@@ -98,6 +99,8 @@ def write_sample(
         x=drawn.x.tolist(),
         y=drawn.y.tolist(),
         cell=drawn.cell.tolist(),
+        design_stratum=drawn.design_strata.tolist(),
+        design_weight=drawn.weights.tolist(),
     )
     write_plan(output, options, result, record)
 
@@ -109,16 +112,16 @@ def _write_csv(path: Path, table: pd.DataFrame) -> None:
 
 
 def _check_unlabelled(folder: Path) -> None:
-    for path in copies_in(folder):
+    for place in copies_in(folder, Conventions()):
         try:
             with collect_warnings():
-                table = read_plots(path, Conventions())
+                table = place.read(Conventions())
                 filled = [c for c in entered_columns(table) if any(table.texts(c))]
             fault = f"has entries in '{filled[0]}'" if filled else None
         except InputError:
             fault = "cannot be read, so it may hold labels"
         if fault:
             raise InputError(
-                f"{path} {fault}. A labelled sample is never replaced, even with --overwrite: "
+                f"{place} {fault}. A labelled sample is never replaced, even with --overwrite: "
                 "choose another --out."
             )

@@ -6,7 +6,7 @@ import tempfile
 import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -70,6 +70,20 @@ def read_table(source: Any, how: Reading, part: Part = WHOLE) -> Table:
             f"{table.name} has no rows below its header. Check that it is the right file."
         )
     return replace(table, decimal=how.decimal or table.decimal, missing_values=how.missing_values)
+
+
+def layers_of(path: Path) -> list[str]:
+    """The sheets of a workbook or the layers of a GeoPackage. Other and damaged files have none."""
+    with suppress(Exception), warnings.catch_warnings():  # reading it names the fault
+        warnings.simplefilter("ignore")
+        if path.suffix.lower() == ".xlsx":
+            return [sheet.title for sheet in open_workbook(path).worksheets]
+        if path.suffix.lower() == ".gpkg":
+            import pyogrio
+
+            with _location(path, Reading("")) as location:
+                return [str(name) for name, kind in pyogrio.list_layers(location) if kind]
+    return []
 
 
 @contextmanager

@@ -327,3 +327,83 @@ def test_guesses_from_a_run_on_another_map_are_doubted(land):
     assert not land.sample(from_run=run, size=50).warnings
     other = write_raster(land.folder / "other.tif", land.mapped[::-1])
     assert warned(land.sample(map=other, from_run=run, size=50), "did not use")
+
+
+@pytest.mark.parametrize("design", ["stratified", "random"])
+def test_a_map_that_was_edited_after_the_draw_is_noticed(land, design):
+    land.mapped[:5] = 9
+    write_raster(land.map, land.mapped, nodata=9)
+    land.sample("s", size=90, design=design)
+    plots = land.label_csv("s")
+    assert not warned(land.run("s"), "has changed")
+    corrected, filled = land.mapped.copy(), land.mapped.copy()
+    corrected[pixels_of(plots)], filled[:1] = land.truth[pixels_of(plots)], 1
+    for edited, evidence in ((corrected, "another class"), (filled, "other numbers of pixels")):
+        write_raster(land.map, edited, nodata=9)
+        assert warned(land.run("s", overwrite=True), "has changed since the sample", evidence)
+
+
+def test_another_map_can_be_assessed_but_only_within_the_sampled_region(land):
+    layer(shapely.box(0, 0, 40, 60)).to_file(west := land.folder / "west.gpkg")
+    land.sample("s", size=150, boundary=west, allocation="equal")
+    land.label_csv("s")
+    other = write_raster(land.folder / "other.tif", land.truth.astype(np.uint8))
+    result = land.run("s", map=other, area_unit="acre")
+    assert result.accuracy["estimate"][0] == 1 and not warned(result, "was drawn")
+    layer(shapely.box(0, 0, 60, 60)).to_file(wider := land.folder / "wider.gpkg")
+    assert warned(land.run("s", boundary=wider, overwrite=True), "50% larger")
+
+
+def test_a_copy_under_any_name_is_held_to_the_draw(land, tmp_path_factory):
+    land.sample("s", size=60, min_plots=10)
+    plots, mine = land.label_csv("s"), tmp_path_factory.mktemp("desktop") / "mine.csv"
+    for edited, message in (
+        (plots.drop(index=4), "has lost plot 5 "),
+        (pd.concat([plots, plots[:1].assign(id=61)]), "line 62: the sample has no plot"),
+    ):
+        edited.to_csv(mine, index=False)
+        with pytest.raises(InputError, match=message):
+            land.run("s", plots=mine)
+    for column in ("design_weight", "design_stratum"):
+        plots.assign(**{column: np.sort(plots[column])}).to_csv(mine, index=False)
+        assert warned(land.run("s", plots=mine, overwrite=True), f"the {column} of plot")
+    plots.round({"design_weight": 3}).to_csv(mine, index=False)
+    assert not land.run("s", plots=mine, overwrite=True).warnings
+
+
+@pytest.mark.parametrize("name", ["sample (1).csv", "Sample labelled.xlsx", "sample.xlsx"])
+def test_labels_in_a_renamed_file_or_a_further_sheet_are_found_and_kept(land, name):
+    folder = land.sample("s", size=60, min_plots=10).folder
+    blank = pd.read_csv(folder / "sample.csv")
+    plots = blank.assign(reference=land.labels(blank))
+    if name.endswith(".csv"):
+        plots.to_csv(folder / name, index=False)
+    else:
+        with pd.ExcelWriter(folder / name) as book:
+            for sheet, table in {"raw": blank, "notes": blank[["x", "y"]], "done": plots}.items():
+                table.to_excel(book, sheet_name=sheet, index=False)
+    assert_as_olofsson(result := land.run("s"), land, plots)
+    assert epse_gis.estimate(result.folder).class_areas["area"].tolist() == close(
+        result.class_areas["area"].tolist()
+    )
+    more = land.sample(add_to=folder, size=70).plots
+    assert list(more["reference"][:60]) == list(plots["reference"])
+    with pytest.raises(InputError, match="never replaced"):
+        land.sample("s", size=50, overwrite=True)
+
+
+def test_stopping_early_names_the_plots_that_a_rare_class_needs_and_counts_those_done(land):
+    folder = land.sample("s", size=100).folder
+    water = np.flatnonzero(pd.read_csv(folder / "sample.csv")["design_stratum"] == 3) + 1
+    land.label_csv("s", most=water[0])
+    with pytest.raises(InputError, match=rf"stratum .*3 has fewer.*Label plot .*{water[1]}"):
+        land.run("s", missing="drop")
+    land.label_csv("s", most=90)
+    result = epse_gis.run(folder / "project.toml", missing="drop")
+    assert "90 of 100 plots were used" in repr(result)
+    assert "from 90 plots" in (result.folder / "report.html").read_text("utf-8")
+
+
+def test_a_class_that_may_get_no_plot_has_no_planned_error(land):
+    planned = land.sample(size=8, design="random").precision.set_index("subject")["se"]
+    assert np.isnan(planned["water"]) and planned["forest"] == pytest.approx(0.5 / 4.8**0.5, 0.02)
