@@ -17,7 +17,7 @@ from epse_gis.raster.grid import Window
 from epse_gis.scan.raw import take_raw, write_raw
 
 _PREFIX = "epse-scratch-"
-MEMORY_BYTES = 150_000_000
+MEMORY_BYTES = 50_000_000  # spares small runs the disk; more made large ones no faster
 
 
 class Scratch:
