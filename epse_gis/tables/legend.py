@@ -51,7 +51,8 @@ def read_legend(table: Table) -> Legend:
             continue
         raise InputError(f"{table.where(row)}: {fault}.")
     colours = {key: colour for key, colour in zip(keys, _colours(table), strict=True) if colour}
-    return Legend(dict(zip(keys, names, strict=True)), colours)
+    spelled = {_key(name): name for name in reversed(names)}  # labels match in any letter case
+    return Legend({key: spelled[_key(n)] for key, n in zip(keys, names, strict=True)}, colours)
 
 
 def _colours(table: Table) -> list[str]:

@@ -407,3 +407,11 @@ def test_stopping_early_names_the_plots_that_a_rare_class_needs_and_counts_those
 def test_a_class_that_may_get_no_plot_has_no_planned_error(land):
     planned = land.sample(size=8, design="random").precision.set_index("subject")["se"]
     assert np.isnan(planned["water"]) and planned["forest"] == pytest.approx(0.5 / 4.8**0.5, 0.02)
+
+
+def test_names_that_differ_only_in_case_are_one_class(land):
+    land.classes.write_text("code,name\n1,forest\n2,open\n3,OPEN\n", "utf-8")
+    folder = land.sample("s", size=60, min_plots=10).folder
+    strata = pd.read_csv(folder / "sample.csv")["design_stratum"]
+    enter(folder, "reference", dict(enumerate(np.where(strata == 1, "forest", "open"), 1)))
+    assert land.run("s").accuracy["estimate"][0] == close(1)
