@@ -2,10 +2,12 @@
 
 import difflib
 import re
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from pathlib import Path
 
 _SCHEME = r"\b[a-z][a-z0-9+]+:[/\\]{1,2}"  # a path made of a URL keeps one slash
 _USER = re.compile(rf"(?i)({_SCHEME})(?:[^\s/\\?@]*:(?!\d+[/\\])\S*|[^\s/\\?]*)@")
@@ -116,3 +118,12 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 def counted(number: int, noun: str) -> str:
     """'1 plot', '2,400 plots'."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def install_command(package: str) -> str:
+    """uv and pipx keep us in an environment of our own, which the user's pip does not reach."""
+    if Path(sys.prefix, "uv-receipt.toml").exists():
+        return f'uv pip install --python "{sys.prefix}" {package}'
+    if Path(sys.prefix, "pipx_metadata.json").exists():
+        return f"pipx runpip epse-gis install {package}"
+    return f"pip install {package}"

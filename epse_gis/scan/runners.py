@@ -18,7 +18,7 @@ import dask.threaded
 import numpy as np
 from dask.system import CPU_COUNT
 
-from epse_gis.errors import InputError
+from epse_gis.errors import InputError, install_command
 from epse_gis.raster.gdal.access import without_georeferencing_warnings
 from epse_gis.scan.background import in_background, result_of
 from epse_gis.scan.chunks import Chunk
@@ -110,7 +110,8 @@ def _connect(address: str) -> Any:
         from distributed import Client
     except ImportError:
         raise InputError(
-            '--scheduler needs dask.distributed. Install it: pip install "dask[distributed]"'
+            "--scheduler needs dask.distributed. Install it: "
+            + install_command('"dask[distributed]"')
         ) from None
     try:
         return Client(address, timeout=10, set_as_default=False)

@@ -6,7 +6,7 @@ about as much as the start-up will, and so never takes much over twice its best 
 
 from functools import cache
 
-from epse_gis.errors import warn
+from epse_gis.errors import install_command, warn
 
 # In pixels x trees, at some 30 ns each.
 WORTH_LOADING, WORTH_COMPILING = 2**24, 2**27
@@ -34,7 +34,7 @@ def _has_numba() -> bool:
     except (ImportError, OSError) as error:
         warn(
             f"numba cannot be loaded ({error}), so trees predict far more slowly, with the same "
-            "result. Install it again: pip install --upgrade numba"
+            f"result. Install it again: {install_command('--upgrade numba')}"
         )
         return False
     return not numba.config.DISABLE_JIT  # type: ignore[attr-defined]

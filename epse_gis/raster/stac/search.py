@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import parse_qsl, urlsplit
 
-from epse_gis.errors import InputError, listing, suggestion, without_secrets
+from epse_gis.errors import InputError, install_command, listing, suggestion, without_secrets
 from epse_gis.raster.bands import Overrides
 from epse_gis.raster.scenes.scene import Scene, Series, check_scene_count
 from epse_gis.raster.stac.items import Item, item_scene
@@ -121,7 +121,7 @@ def _searched(url: str, collection: str, searches: Sequence[dict[str, Any]]) -> 
         from pystac_client.warnings import DoesNotConformTo
     except ImportError:
         raise InputError(
-            "A STAC API needs one more library. Install it: pip install pystac-client"
+            f"A STAC API needs one more library. Install it: {install_command('pystac-client')}"
         ) from None
     faults = (APIError, STACError, STACTypeError, DoesNotConformTo, OSError, ValueError, KeyError)
     try:

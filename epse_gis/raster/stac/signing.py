@@ -3,7 +3,7 @@
 import threading
 from typing import Any
 
-from epse_gis.errors import InputError
+from epse_gis.errors import InputError, install_command
 
 _lock = threading.Lock()
 
@@ -18,7 +18,8 @@ def signed(address: str) -> str:
         import planetary_computer
     except ImportError:
         raise InputError(
-            "Planetary Computer's files need a token. Install: pip install planetary-computer"
+            "Planetary Computer's files need a token. Install: "
+            + install_command("planetary-computer")
         ) from None
     try:
         with _lock:  # one request for a token, however many threads want it
